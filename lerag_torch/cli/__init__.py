@@ -1,0 +1,1 @@
+"""The `lerag` command. Modules import torch only once a command runs."""

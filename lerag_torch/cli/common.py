@@ -1,0 +1,55 @@
+"""Options and messages that several commands share."""
+
+import argparse
+from typing import TYPE_CHECKING, TypeAlias
+
+from ..presets import PRESETS
+
+if TYPE_CHECKING:
+    import torch
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+
+def positive(text: str) -> int:
+    """An argparse type: a whole number from 1."""
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number from 1, not {text!r}")
+    return int(text)
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    """--preset and --weights."""
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--preset", choices=PRESETS, default="balanced", help="default: balanced")
+    choice.add_argument("--weights", metavar="FILE", help="your own weights or dictionary")
+
+
+def add_runtime_options(parser: argparse.ArgumentParser) -> None:
+    """--device, --threads, --force and --quiet."""
+    parser.add_argument("--device", help="cpu, cuda, cuda:1, mps; default: CUDA if there is one")
+    parser.add_argument("--threads", type=positive, metavar="N", help="CPU threads; default: all")
+    parser.add_argument("-f", "--force", action="store_true", help="overwrite existing outputs")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def start_torch(options: argparse.Namespace) -> "torch.device":
+    """Apply --threads, and return the device."""
+    import torch
+
+    from ..devices import resolve_device
+
+    if options.threads:
+        torch.set_num_threads(options.threads)
+    return resolve_device(options.device)
+
+
+def describe(error: BaseException) -> str:
+    """One line that names the file, if any, and the cause."""
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, FileExistsError):
+        return f"{error}; use --force to overwrite it"
+    if isinstance(error, MemoryError) and not error.args:
+        return "out of memory"
+    return " ".join(str(error).split())

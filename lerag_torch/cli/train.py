@@ -1,0 +1,102 @@
+"""`lerag train` and `lerag train-dictionary`."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+
+from .common import Commands, add_runtime_options, positive, start_torch
+
+
+def add_commands(commands: Commands) -> None:
+    """Register both commands."""
+    parser = _training_parser(commands, "train", "weights", "train or fine-tune a decoder")
+    add = parser.add_argument
+    add("--part", choices=("luma", "chroma"), default="luma", help="what to train; default: luma")
+    start = parser.add_mutually_exclusive_group()
+    start.add_argument(
+        "--preset", choices=("balanced", "fast"), default="balanced", help="size, from scratch"
+    )
+    start.add_argument("--init", metavar="WEIGHTS", help="fine-tune a weights file or a preset")
+    add("--luma", metavar="WEIGHTS", help="take the luma stages from this file or preset")
+    add("--without", choices=("sparse", "graph"), help="leave out a step, for an ablation")
+    add("--steps", type=positive, default=20000, help="default: %(default)s")
+    add("--batch", type=positive, default=12, help="crops a step and process; default: %(default)s")
+    add("--crop", type=positive, default=64, help="side of a crop; default: %(default)s")
+    add("--learning-rate", type=float, help="default: 0.002, or 0.0003 with --init")
+    add("--validation", type=Path, metavar="FOLDER", help="keep the weights that do best on these")
+    add("--validate-every", type=positive, default=1000, metavar="STEPS", help="default: 1000")
+    add("--compile", action="store_true", help="use torch.compile")
+    parser.set_defaults(run=_train)
+
+    parser = _training_parser(
+        commands, "train-dictionary", "dictionary", "learn a K-SVD dictionary for the paper preset"
+    )
+    add = parser.add_argument
+    add("--atoms", type=positive, default=400, help="default: %(default)s")
+    add("--patches", type=positive, default=120000, help="default: %(default)s")
+    add("--sparsity", type=positive, default=2, help="atoms a patch; default: %(default)s")
+    add("--iterations", type=positive, default=25, help="default: %(default)s")
+    parser.set_defaults(run=_train_dictionary)
+
+
+def _training_parser(
+    commands: Commands, name: str, product: str, summary: str
+) -> argparse.ArgumentParser:
+    parser = commands.add_parser(name, help=summary, description=summary)
+    parser.add_argument("folder", type=Path, help="lossless images, searched recursively")
+    parser.add_argument(
+        "-o", "--output", type=Path, default=f"{product}.safetensors", help="default: %(default)s"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
+    add_runtime_options(parser)
+    return parser
+
+
+def _train(options: argparse.Namespace) -> int:
+    if options.init and options.without:
+        raise ValueError("--without builds a new model, so it cannot go with --init")
+    if options.learning_rate is None:
+        options.learning_rate = 3e-4 if options.init else 2e-3
+    if not 0 < options.learning_rate < 1:
+        raise ValueError(f"--learning-rate must be between 0 and 1, not {options.learning_rate}")
+    device = start_torch(options)
+    import torch
+
+    from ..training.trainer import Recipe, train
+
+    # Saturated gates produce denormal gradients, which slow a CPU several times over.
+    torch.set_flush_denormal(True)
+    try:
+        train(
+            options.folder,
+            options.output,
+            Recipe(**{field.name: getattr(options, field.name) for field in fields(Recipe)}),
+            device=device,
+            validation=options.validation,
+            validate_every=options.validate_every,
+            compiled=options.compile,
+            overwrite=options.force,
+            quiet=options.quiet,
+        )
+    finally:
+        torch.set_flush_denormal(False)
+    return 0
+
+
+def _train_dictionary(options: argparse.Namespace) -> int:
+    device = start_torch(options)
+    from ..training.dictionary import train_dictionary
+
+    train_dictionary(
+        options.folder,
+        options.output,
+        atoms=options.atoms,
+        patches=options.patches,
+        sparsity=options.sparsity,
+        iterations=options.iterations,
+        seed=options.seed,
+        device=device,
+        overwrite=options.force,
+        quiet=options.quiet,
+    )
+    return 0

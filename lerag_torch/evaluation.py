@@ -1,0 +1,127 @@
+"""Measuring restorers on lossless originals, through real JPEG files."""
+
+import csv
+import io
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from statistics import fmean
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from . import metrics
+from .files import atomic_write
+from .images import encode_jpeg, load_image, plain_decode, to_8_bits
+from .jpeg.coefficients import bins_of
+from .jpeg.reader import read_jpeg
+from .model import LERaG
+from .tiling import restore_tiled
+
+MEASURES = ("psnr", "ssim", "psnr_b", "outside_bins", "seconds")
+Row = dict[str, Any]
+
+
+class Restored(NamedTuple):
+    """An image (C, H, W) in [0, 1], and its components before any clamp or rounding."""
+
+    image: Tensor
+    components: Sequence[Tensor]
+
+
+Restorer = Callable[[bytes], Restored]
+
+
+def plain_jpeg(data: bytes) -> Restored:
+    """Pillow's decode, whose components are the bin centres."""
+    jpeg = read_jpeg(data)
+    centres = [bins_of(jpeg, [n], torch.float32).pixels()[:, 0] for n in range(len(jpeg.indices))]
+    return Restored(plain_decode(data) / 255, centres)
+
+
+def with_model(model: LERaG) -> Restorer:
+    """Restore as `decode` does."""
+
+    def restore(data: bytes) -> Restored:
+        jpeg = read_jpeg(data)
+        components = [torch.empty(1, 8 * each.shape[1], 8 * each.shape[2]) for each in jpeg.indices]
+        images = restore_tiled(model, jpeg, torch.device("cpu"), components=components)
+        return Restored(images[0], components)
+
+    return restore
+
+
+def evaluate(
+    paths: Sequence[Path],
+    qualities: Sequence[int],
+    restorers: Mapping[str, Restorer],
+    *,
+    gray: bool = False,
+    subsampling: str = "4:2:0",
+    quiet: bool = False,
+) -> list[Row]:
+    """One row of `MEASURES` for each image, quality and restorer. Outputs are rounded to 8 bits."""
+    rows = []
+    for path, quality in tqdm(list(product(paths, qualities)), leave=False, disable=quiet or None):
+        truth = load_image(path, gray)
+        data = encode_jpeg(truth, quality, subsampling)
+        jpeg = read_jpeg(data)
+        for method, restore in restorers.items():
+            start = time.perf_counter()
+            restored = restore(data)
+            seconds = time.perf_counter() - start
+            image = to_8_bits(restored.image)
+            rows.append(
+                {
+                    "image": path.stem,
+                    "quality": quality,
+                    "method": method,
+                    "psnr": metrics.psnr(image, truth),
+                    "ssim": metrics.ssim(image, truth),
+                    "psnr_b": metrics.psnr_b(image, truth),
+                    "outside_bins": metrics.outside_bins(restored.components, jpeg),
+                    "seconds": seconds,
+                }
+            )
+    return rows
+
+
+def means(rows: Iterable[Row], keys: Sequence[str] = ("quality", "method")) -> list[Row]:
+    """The mean of each measure over the rows that agree in `keys`."""
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return [
+        dict(zip(keys, values, strict=True))
+        | {name: fmean(row[name] for row in group) for name in MEASURES if name in group[0]}
+        for values, group in groups.items()
+    ]
+
+
+def format_table(rows: Sequence[Row]) -> str:
+    """Aligned text, with a dash where a row lacks a column."""
+
+    def cell(value: object) -> str:
+        return f"{value:.{4 if abs(value) < 1 else 3}f}" if isinstance(value, float) else str(value)
+
+    names = _columns(rows)
+    cells = [names, *([cell(row.get(name, "-")) for name in names] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in cells)
+
+
+def write_csv(rows: Sequence[Row], path: Path, overwrite: bool) -> None:
+    """Write rows atomically."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, _columns(rows), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    with atomic_write(path, overwrite) as file:
+        file.write(text.getvalue().encode(errors="backslashreplace"))
+
+
+def _columns(rows: Sequence[Row]) -> list[str]:
+    return list(dict.fromkeys(name for row in rows for name in row))

@@ -1,0 +1,1 @@
+"""The JPEG format: markers, coefficients, DCT, bins, sampling and colour."""

@@ -1,0 +1,40 @@
+"""Quantization bins: all that a JPEG file says about its image."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .dct import block_dct, block_idct
+
+# Just under 1/2, so that float32 rounding in the DCT cannot carry a coefficient out of its bin.
+HALF_WIDTH = 0.499
+
+
+class Bins(NamedTuple):
+    """The intervals `(indices +- 1/2) * steps` for P planes of equal size.
+
+    Pixels are in gray levels, after JPEG's shift by -128.
+
+    Shape:
+        - indices: (B, P, rows, columns, 64)
+        - steps: (B, P, 1, 1, 64)
+    """
+
+    indices: Tensor
+    steps: Tensor
+
+    def pixels(self, offsets: Tensor | float = 0.0) -> Tensor:
+        """The planes whose coefficients lie `offsets` steps from the bin centres."""
+        return block_idct((self.indices + offsets) * self.steps)
+
+    def offsets(self, planes: Tensor) -> Tensor:
+        """How many steps each coefficient of `planes` lies from its bin's centre."""
+        return block_dct(planes) / self.steps - self.indices
+
+    def project(self, planes: Tensor, half_width: Tensor | float = HALF_WIDTH) -> Tensor:
+        """The nearest planes with every coefficient within `half_width` steps of its centre."""
+        return self.pixels(self.offsets(planes).clamp(-half_width, half_width))  # type: ignore[arg-type]
+
+    def coarseness(self) -> Tensor:
+        """The mean of each table's 3x3 lowest-frequency steps, as (B, P, 1, 1)."""
+        return self.steps.unflatten(-1, (8, 8))[..., :3, :3].mean((-2, -1))

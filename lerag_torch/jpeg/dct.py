@@ -1,0 +1,56 @@
+"""The orthonormal 8x8 block DCT of JPEG."""
+
+import math
+
+import torch
+from torch import Tensor
+
+BLOCK = 8
+
+
+def dct_matrix(size: int, like: Tensor) -> Tensor:
+    """The 2-D DCT-II of flattened `size` x `size` patches: one basis function a row."""
+    position = torch.arange(size, dtype=like.dtype, device=like.device)
+    # Reducing the angle while it is still an integer keeps float32 cosines accurate.
+    angle = ((2 * position + 1) * position[:, None]).remainder(4 * size) * (math.pi / (2 * size))
+    basis = angle.cos() * ((1 + position[:, None].sign()) / size).sqrt()
+    return (basis[:, None, :, None] * basis[None, :, None, :]).reshape(size * size, size * size)
+
+
+def to_blocks(planes: Tensor, size: int = BLOCK) -> Tensor:
+    """(..., H, W) to (..., H / size, W / size, size * size)."""
+    grid = planes.unflatten(-1, (-1, size)).unflatten(-3, (-1, size))
+    return grid.transpose(-3, -2).flatten(-2)
+
+
+def from_blocks(blocks: Tensor, size: int = BLOCK) -> Tensor:
+    """The inverse of `to_blocks`."""
+    return blocks.unflatten(-1, (size, size)).transpose(-3, -2).flatten(-2).flatten(-3, -2)
+
+
+def exact_matmul(left: Tensor, right: Tensor) -> Tensor:
+    """A product that neither autocast nor TF32 may round: their error exceeds a fine bin."""
+    device = left.device.type
+    if device == "cuda" or (device == "cpu" and _cpu_matmul_is_reduced()):
+        # TF32 is a process-wide switch, so it is avoided, not toggled. It never touches float64.
+        return (left.double() @ right.double()).to(left.dtype)
+    if device == "meta":
+        return left @ right
+    with torch.autocast(device, enabled=False):
+        return left @ right
+
+
+def _cpu_matmul_is_reduced() -> bool:
+    if torch.compiler.is_compiling():
+        return False  # The setting cannot be traced.
+    return torch.backends.mkldnn.matmul.fp32_precision in ("bf16", "tf32")  # type: ignore[attr-defined]
+
+
+def block_dct(planes: Tensor) -> Tensor:
+    """Pixels (..., H, W) to coefficients (..., H / 8, W / 8, 64), in row-major frequency order."""
+    return exact_matmul(to_blocks(planes), dct_matrix(BLOCK, planes).T)
+
+
+def block_idct(coefficients: Tensor) -> Tensor:
+    """The inverse of `block_dct`."""
+    return from_blocks(exact_matmul(coefficients, dct_matrix(BLOCK, coefficients)))

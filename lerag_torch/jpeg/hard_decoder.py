@@ -1,0 +1,23 @@
+"""An ordinary decoder, which takes the centre of every bin."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .coefficients import JpegCoefficients, bins_of, ratio_of
+from .colour import from_components
+from .sampling import fit, interpolate
+
+
+def hard_decode(jpeg: JpegCoefficients, upsampler: str = "bilinear") -> Tensor:
+    """Gray, RGB or CMYK, (B, C, H, W) in [0, 1], not rounded and not oriented."""
+    planes = []
+    for component, indices in enumerate(jpeg.indices):
+        ratio = ratio_of(jpeg, component)
+        samples = bins_of(
+            jpeg, [component], torch.promote_types(indices.dtype, torch.float32)
+        ).pixels()
+        samples = fit(samples, *(math.ceil(jpeg.size[axis] / ratio[axis]) for axis in (0, 1)))
+        planes.append(fit(interpolate(samples.clamp(-128, 127), ratio, upsampler), *jpeg.size))
+    return from_components(torch.cat(planes, 1), jpeg.colour_space).clamp(0, 1)

@@ -1,0 +1,54 @@
+"""Moving between a subsampled component and the full pixel grid."""
+
+import torch.nn.functional as F
+from torch import Tensor
+
+# Full-size pixels per sample, (vertical, horizontal).
+Ratio = tuple[float, float]
+FULL: Ratio = (1.0, 1.0)
+
+
+def fit(planes: Tensor, height: int, width: int) -> Tensor:
+    """Crop (B, P, H, W), or repeat its last row and column as libjpeg does, to the given size."""
+    extra_rows, extra_columns = height - planes.shape[-2], width - planes.shape[-1]
+    if extra_rows > 0 or extra_columns > 0:
+        planes = F.pad(planes, (0, max(extra_columns, 0), 0, max(extra_rows, 0)), mode="replicate")
+    return planes[..., :height, :width]
+
+
+def pad_to_multiple(planes: Tensor, rows: int, columns: int) -> Tensor:
+    """Extend (B, P, H, W) until H divides by `rows` and W by `columns`."""
+    height, width = planes.shape[-2:]
+    return fit(planes, height + -height % rows, width + -width % columns)
+
+
+def downsample(planes: Tensor, ratio: Ratio) -> Tensor:
+    """Average each cell of pixels, as libjpeg's encoder does."""
+    if ratio == FULL:
+        return planes
+    rows, columns = int(ratio[0]), int(ratio[1])
+    if (rows, columns) != ratio:
+        return F.interpolate(planes, scale_factor=(1 / ratio[0], 1 / ratio[1]), mode="area")
+    return F.avg_pool2d(planes, (rows, columns), ceil_mode=True)
+
+
+def interpolate(samples: Tensor, ratio: Ratio, mode: str = "bilinear") -> Tensor:
+    """Plain upsampling. Bilinear is libjpeg's "fancy" filter at a ratio of 2."""
+    if ratio == FULL:
+        return samples
+    return F.interpolate(samples, scale_factor=(float(ratio[0]), float(ratio[1])), mode=mode)
+
+
+def match_means(planes: Tensor, samples: Tensor, ratio: Ratio) -> Tensor:
+    """Shift each cell of `planes` so that they downsample to `samples`, and so keep their bins."""
+    if ratio == FULL:
+        return samples
+    if not all(float(side).is_integer() for side in ratio):
+        return planes  # Cells share pixels, so they cannot be shifted one by one.
+    shortfall = samples - downsample(planes, ratio)
+    return planes + interpolate(shortfall, ratio, "nearest")
+
+
+def upsample(samples: Tensor, ratio: Ratio) -> Tensor:
+    """Smooth full-size planes that downsample to `samples`."""
+    return match_means(interpolate(samples, ratio), samples, ratio)

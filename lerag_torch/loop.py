@@ -1,0 +1,115 @@
+"""The paper's loop. Every preset runs it, with its own steps plugged in."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from .jpeg.bins import Bins
+from .jpeg.sampling import Ratio, upsample
+
+T = TypeVar("T")
+
+
+class Estimate(NamedTuple):
+    """What one step hands to the next. `planes` and `bins` are in units of `unit` gray levels."""
+
+    planes: Tensor
+    bins: Bins
+    unit: Tensor
+    memory: dict[str, Tensor]
+
+    def gray_levels(self) -> Tensor:
+        """The planes, (B, P, H, W), in gray levels around 0."""
+        return self.planes * self.unit
+
+    def advance(self, planes: Tensor, **memory: Tensor) -> "Estimate":
+        """The next estimate, with some entries of the memory replaced."""
+        return Estimate(planes, self.bins, self.unit, {**self.memory, **memory})
+
+
+class Stage(Protocol):
+    """One iteration's two steps."""
+
+    def sparse_step(self, estimate: Estimate) -> Estimate:
+        """Fix the image and find its sparse codes."""
+
+    def graph_step(self, estimate: Estimate) -> Estimate:
+        """Fix the codes, and smooth along the graph under the bin constraint."""
+
+
+def iterate(stage: Stage, estimate: Estimate) -> Estimate:
+    """One iteration."""
+    return stage.graph_step(stage.sparse_step(estimate))
+
+
+def recomputed(function: Callable[..., T], *arguments: object) -> T:
+    """Call `function`, but redo its work in the backward pass in place of storing it."""
+    if not torch.is_grad_enabled() or torch.compiler.is_compiling():
+        return function(*arguments)
+    return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+
+
+class Loop(nn.Module):
+    """Restores equally sampled planes from their bins.
+
+    Attributes:
+        tolerance: stop once no image's RMS change exceeds this many gray levels; 0 never stops.
+        reach: samples of context that a tile needs on each side.
+        period: tiles must start on a multiple of this many samples.
+        checkpointing: keep one iteration's activations at a time when training.
+    """
+
+    tolerance = 0.0
+    reach = 32
+    period = 8
+    checkpointing = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.iterate: Callable[[Stage, Estimate], Estimate] = iterate
+
+    def start(self, bins: Bins, guide: Tensor | None, rates: Tensor | None) -> Estimate:
+        """The Laplacian estimate. `guide` is the restored luma on the same grid."""
+        raise NotImplementedError
+
+    def schedule(self) -> Iterable[Stage]:
+        """The iterations, in order."""
+        raise NotImplementedError
+
+    def file_rates(self, indices: Tensor) -> Tensor | None:
+        """Laplacian rates, if `start` takes them from the whole file and not from one tile."""
+        return None
+
+    def upsample(self, estimate: Estimate, luma: Tensor, ratio: Ratio) -> Tensor:
+        """Full-size planes that downsample to the estimate."""
+        return upsample(estimate.gray_levels(), ratio)
+
+    def forward(
+        self,
+        bins: Bins,
+        guide: Tensor | None = None,
+        rates: Tensor | None = None,
+        history: list[Estimate] | None = None,
+    ) -> Estimate:
+        estimate = self.start(bins, guide, rates)
+        if history is not None:
+            history.append(estimate)
+        for stage in self.schedule():
+            previous = estimate
+            if self.checkpointing:
+                estimate = recomputed(self.iterate, stage, estimate)
+            else:
+                estimate = self.iterate(stage, estimate)
+            if history is not None:
+                history.append(estimate)
+            if self.tolerance and rms_change(previous, estimate).max() < self.tolerance:
+                break
+        return estimate
+
+
+def rms_change(before: Estimate, after: Estimate) -> Tensor:
+    """How far each image moved, in gray levels."""
+    return (after.gray_levels() - before.gray_levels()).square().mean((1, 2, 3)).sqrt()

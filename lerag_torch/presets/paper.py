@@ -1,0 +1,225 @@
+"""The paper's own steps: OMP on a K-SVD dictionary, then a dense QP around each block."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..jpeg.bins import HALF_WIDTH, Bins
+from ..jpeg.dct import BLOCK, dct_matrix
+from ..loop import Estimate, Loop, Stage, recomputed
+from ..priors.graph import REGULARISERS, gaussian_weights, grid_distances
+from ..priors.laplacian import estimate_rates, mmse_offsets
+from ..priors.omp import omp, reconstruct
+from ..priors.patches import PATCH, PatchGrid, around_blocks
+from ..qp import solve_qp
+
+# Settings hold at this coarseness (near libjpeg quality 20), and follow a power law from there.
+_REFERENCE_COARSENESS = 32
+# Chunks sized for a CPU's cache; other devices take more at once.
+_CORRELATIONS_PER_CHUNK = 1 << 19
+_GRAPHS_PER_CHUNK = 64
+_ACCELERATOR_FACTOR = 64
+
+
+@dataclass(frozen=True)
+class PaperSettings:
+    """The settings of the `paper` preset, described in docs/api.md."""
+
+    laplacian: bool = True
+    sparse: bool = True
+    graph: bool = True
+    regulariser: str = "lerag"
+    iterations: int = 3
+    tolerance: float = 0.01
+    fixed_steps: bool = False
+    stride: int = 3
+    max_atoms: int = 32
+    threshold: float = 0.8
+    threshold_exponent: float = -0.03
+    threshold_decay: float = 0.7
+    sigma_1: float = 23.0
+    sigma_1_exponent: float = 0.1
+    sigma_2: float = 2.2
+    lambda_2: float = 0.35
+    lambda_2_exponent: float = 0.0
+    adaptation: float = 1.0
+    bin_width: float = 0.26
+    qp_steps: int = 5
+
+    def __post_init__(self) -> None:
+        if self.regulariser not in REGULARISERS:
+            raise ValueError(f"regulariser must be one of {', '.join(REGULARISERS)}")
+        if not 1 <= self.stride <= BLOCK:
+            raise ValueError(f"stride must be from 1 to {BLOCK}, not {self.stride}")
+        if not 0 < self.bin_width <= 0.5:
+            raise ValueError(f"bin_width must be above 0 and at most 0.5, not {self.bin_width}")
+        for name in ("max_atoms", "sigma_1", "sigma_2"):
+            if not getattr(self, name) > 0:
+                raise ValueError(f"{name} must be positive")
+        for name in ("iterations", "tolerance", "threshold", "lambda_2", "adaptation", "qp_steps"):
+            if not getattr(self, name) >= 0:
+                raise ValueError(f"{name} must not be negative")
+
+
+class PaperLoop(Loop):
+    """The hand-tuned loop. Without a dictionary it has no sparse step."""
+
+    reach = 48
+
+    def __init__(self, dictionary: Tensor | None, settings: PaperSettings) -> None:
+        super().__init__()
+        self.settings = settings
+        self.tolerance = 0.0 if settings.fixed_steps else settings.tolerance
+        self.period = BLOCK * settings.stride if dictionary is not None else BLOCK
+        self.dictionary = None if dictionary is None else nn.Parameter(dictionary.float().clone())
+        self.sigma_1 = nn.Parameter(torch.tensor(float(settings.sigma_1)))
+        self.sigma_2 = nn.Parameter(torch.tensor(float(settings.sigma_2)))
+        self.lambda_2 = nn.Parameter(torch.tensor(float(settings.lambda_2)))
+
+    def file_rates(self, indices: Tensor) -> Tensor:
+        return estimate_rates(indices)
+
+    def start(self, bins: Bins, guide: Tensor | None, rates: Tensor | None) -> Estimate:
+        offsets: Tensor | float = 0.0
+        if self.settings.laplacian:
+            rates = self.file_rates(bins.indices) if rates is None else rates
+            offsets = mmse_offsets(bins.indices, rates)
+        return Estimate(bins.pixels(offsets), bins, bins.steps.new_ones(()), {})
+
+    def schedule(self) -> Iterable[Stage]:
+        has_work = self.settings.graph or (self.settings.sparse and self.dictionary is not None)
+        return [_Iteration(self, number) for number in range(self.settings.iterations * has_work)]
+
+
+def paper_loops(dictionary: Tensor, settings: PaperSettings) -> tuple[Loop, Loop]:
+    """All priors for luma, and the graph prior alone for chroma."""
+    if dictionary.ndim != 2 or len(dictionary) != PATCH**2:
+        raise ValueError(f"a dictionary has shape (100, atoms), not {tuple(dictionary.shape)}")
+    chroma = replace(settings, laplacian=False, iterations=min(settings.iterations, 2))
+    return PaperLoop(dictionary.detach(), settings), PaperLoop(None, chroma)
+
+
+class _Iteration:
+    def __init__(self, loop: PaperLoop, number: int) -> None:
+        self.loop, self.settings, self.number = loop, loop.settings, number
+
+    def sparse_step(self, estimate: Estimate) -> Estimate:
+        settings, planes = self.settings, estimate.planes
+        blocks = around_blocks(planes)
+        if not settings.sparse or self.loop.dictionary is None:
+            return estimate.advance(planes, targets=blocks.extract(planes))
+        literal = settings.stride == BLOCK
+        # Shifting the grid each time hides its own pattern.
+        lead = PATCH // 2 + self.number % min(settings.stride, PATCH // 2)
+        grid = blocks if literal else PatchGrid(blocks.height, blocks.width, settings.stride, lead)
+        patches = grid.extract(planes)
+        threshold = settings.threshold * settings.threshold_decay**self.number
+        threshold *= _REFERENCE_COARSENESS
+        penalty = (threshold * _by_table(estimate.bins, 1 + settings.threshold_exponent)) ** 2
+        dictionary = F.normalize(self.loop.dictionary, dim=0)
+        gram = dictionary.detach().T @ dictionary.detach()
+
+        def approximate(chunk: Tensor, penalties: Tensor) -> tuple[Tensor, Tensor]:
+            means = chunk.mean(1, keepdim=True)
+            signals = chunk - means
+            codes = omp(
+                signals,
+                dictionary,
+                penalties[:, 0],
+                settings.max_atoms,
+                gram=gram,
+                fixed_steps=settings.fixed_steps,
+            )
+            return reconstruct(codes, signals, dictionary) + means, codes.used.sum(1).to(
+                chunk.dtype
+            )
+
+        size = max(_CORRELATIONS_PER_CHUNK // len(gram), 1)
+        patches, atoms = _in_chunks(approximate, size, patches, penalty)
+        if not literal:
+            planes = grid.average(patches).view_as(planes)
+            patches = blocks.extract(planes)
+        return estimate.advance(planes, targets=patches, atoms=_image_means(atoms, planes))
+
+    def graph_step(self, estimate: Estimate) -> Estimate:
+        settings, loop, bins, planes = self.settings, self.loop, estimate.bins, estimate.planes
+        blocks, patches = around_blocks(planes), estimate.memory["targets"]
+        width = min(settings.bin_width, HALF_WIDTH)
+        measures = {}
+        if settings.graph:
+            patches, objectives = _in_chunks(
+                self._smooth,
+                _GRAPHS_PER_CHUNK,
+                patches,
+                blocks.extract(planes),
+                loop.sigma_1 * _by_table(bins, settings.sigma_1_exponent),
+                loop.lambda_2
+                * self._adaptation(bins)
+                * _by_table(bins, settings.lambda_2_exponent),
+                _per_block((bins.indices - width) * bins.steps),
+                _per_block((bins.indices + width) * bins.steps),
+            )
+            measures["objective"] = _image_means(objectives, planes)
+        # Averaging the overlaps leaves the bins again.
+        planes = bins.project(blocks.average(patches).view_as(planes), width)
+        return estimate.advance(planes, **measures)
+
+    def _adaptation(self, bins: Bins) -> Tensor:
+        """1 for a block without high frequencies, rising to 1 + adaptation as they appear."""
+        frequency = torch.arange(BLOCK, device=bins.indices.device)
+        is_high = ((frequency[:, None] + frequency) >= 2).flatten()
+        amplitudes = bins.indices.detach() * bins.steps * is_high
+        energy = _per_block(amplitudes).square().sum(-1, keepdim=True)
+        return 1 + self.settings.adaptation * energy / (energy + (4 * _REFERENCE_COARSENESS) ** 2)
+
+    def _smooth(
+        self,
+        targets: Tensor,
+        signals: Tensor,
+        sigma_1: Tensor,
+        lambda_2: Tensor,
+        lower: Tensor,
+        upper: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        distances = grid_distances(PATCH, signals)
+        weights = gaussian_weights(signals, distances, sigma_1, self.loop.sigma_2)
+        regulariser = REGULARISERS[self.settings.regulariser](weights)
+        # The paper's T M: the DCT of the block inside a patch. Its rows are orthonormal.
+        basis = dct_matrix(BLOCK, signals).unflatten(1, (BLOCK, BLOCK))
+        inner_dct = F.pad(basis, (1, 1, 1, 1)).flatten(1)
+
+        def project(patches: Tensor) -> Tensor:
+            coefficients = patches @ inner_dct.T
+            return torch.addmm(patches, coefficients.clamp(lower, upper) - coefficients, inner_dct)
+
+        weight = lambda_2.clamp(min=0)
+        return solve_qp(targets, regulariser, weight, project, self.settings.qp_steps)
+
+
+def _by_table(bins: Bins, exponent: float) -> Tensor:
+    """Each plane's relative coarseness to some power, as (B * P, 1, 1)."""
+    return (bins.coarseness().flatten(0, 1) / _REFERENCE_COARSENESS) ** exponent
+
+
+def _per_block(coefficients: Tensor) -> Tensor:
+    return coefficients.flatten(2, 3).flatten(0, 1)
+
+
+def _image_means(values: Tensor, planes: Tensor) -> Tensor:
+    return values.detach().reshape(len(planes), -1).mean(1)
+
+
+def _in_chunks(
+    work: Callable[..., tuple[Tensor, Tensor]], size: int, patches: Tensor, *extras: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Map `work` over (planes, patches, ...) tensors, with bounded memory in both passes."""
+    if patches.device.type != "cpu":
+        size *= _ACCELERATOR_FACTOR
+    leading = patches.shape[:2]
+    chunks = [each.expand(*leading, -1).flatten(0, 1).split(size) for each in (patches, *extras)]
+    results = [recomputed(work, *chunk) for chunk in zip(*chunks, strict=True)]
+    new_patches, measures = (torch.cat(parts) for parts in zip(*results, strict=True))
+    return new_patches.view_as(patches), measures

@@ -1,0 +1,106 @@
+"""Weights and dictionaries on disk: safetensors, with a format version and the configuration."""
+
+import json
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from ..files import PathLike, atomic_write
+from ..loop import Loop
+from . import PRESETS
+from .paper import PaperLoop, PaperSettings, paper_loops
+from .trained import TrainedLoop
+from .trained_stage import Architecture
+
+FORMAT_VERSION = 1
+_HEADER_KEY = "lerag_torch"
+_SHIPPED = Path(__file__).parent.parent / "weights"
+
+
+def write_tensors(
+    path: PathLike, kind: str, tensors: dict[str, Tensor], config: dict[str, Any], overwrite: bool
+) -> None:
+    """Store tensors under a header that says what they are."""
+    header = json.dumps({"format_version": FORMAT_VERSION, "kind": kind, "config": config})
+    plain = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    with atomic_write(path, overwrite) as file:
+        file.write(safetensors.torch.save(plain, {_HEADER_KEY: header}))
+
+
+def read_tensors(path: PathLike, *kinds: str) -> tuple[str, dict[str, Tensor], dict[str, Any]]:
+    """The kind, tensors and configuration in a file, which must be of one of `kinds`."""
+    Path(path).open("rb").close()  # safetensors' own errors do not name the file.
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {})[_HEADER_KEY])
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        version, kind, config = int(header["format_version"]), header["kind"], header["config"]
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path}: not a safetensors file written by lerag_torch") from error
+    if version > FORMAT_VERSION:
+        raise ValueError(f"{path}: format version {version} needs a newer lerag_torch")
+    if kind not in kinds:
+        raise ValueError(f"{path}: is a {kind} file, but expected {' or '.join(kinds)}")
+    return kind, tensors, config
+
+
+def load_preset(preset: str, **settings: Any) -> tuple[Loop, Loop]:
+    """The luma and chroma loops of a shipped preset."""
+    if preset not in PRESETS:
+        raise ValueError(f"preset must be one of {', '.join(PRESETS)}, not {preset!r}")
+    if preset == "paper":
+        dictionary = settings.pop("dictionary", _SHIPPED / "dictionary.safetensors")
+        if not isinstance(dictionary, Tensor):
+            dictionary = read_tensors(dictionary, "dictionary")[1]["dictionary"]
+        return paper_loops(dictionary, replace(PaperSettings(), **settings))
+    if settings:
+        raise TypeError(f"only the paper preset takes settings, but got {', '.join(settings)}")
+    return load_weights(_SHIPPED / f"{preset}.safetensors")
+
+
+def load_weights(path: PathLike) -> tuple[Loop, Loop]:
+    """The luma and chroma loops in a file. A bare dictionary gives `paper` with those atoms."""
+    kind, tensors, config = read_tensors(path, "trained", "paper", "dictionary")
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise ValueError(f"{path}: some weights are not finite")
+    try:
+        if kind == "dictionary":
+            return paper_loops(tensors["dictionary"], PaperSettings())
+        if kind == "paper":
+            loops = paper_loops(tensors["luma.dictionary"], PaperSettings(**config))
+        else:
+            # Loading must not disturb the random stream that the caller seeded.
+            with torch.random.fork_rng(devices=[]):
+                loops = trained_loops(
+                    *(Architecture(**config[part]) for part in ("luma", "chroma"))
+                )
+        _named(*loops).load_state_dict(tensors)
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{path}: the weights do not match their configuration") from error
+    return loops
+
+
+def trained_loops(luma: Architecture, chroma: Architecture) -> tuple[Loop, Loop]:
+    """Untrained luma and chroma loops."""
+    return TrainedLoop(luma, guided=False), TrainedLoop(chroma, guided=True)
+
+
+def save_weights(luma: Loop, chroma: Loop, path: PathLike, *, overwrite: bool) -> None:
+    """The inverse of `load_weights`."""
+    if isinstance(luma, PaperLoop):
+        kind, config = "paper", asdict(luma.settings)
+    elif isinstance(luma, TrainedLoop) and isinstance(chroma, TrainedLoop):
+        kind = "trained"
+        config = {"luma": asdict(luma.architecture), "chroma": asdict(chroma.architecture)}
+    else:
+        raise TypeError("only the loops of the presets can be saved")
+    write_tensors(path, kind, _named(luma, chroma).state_dict(), config, overwrite)
+
+
+def _named(luma: Loop, chroma: Loop) -> nn.Module:
+    return nn.ModuleDict({"luma": luma, "chroma": chroma})

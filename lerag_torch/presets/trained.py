@@ -1,0 +1,106 @@
+"""The loop unrolled into trained stages: the presets `balanced` and `fast`."""
+
+from collections.abc import Iterable
+from typing import cast
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..jpeg.bins import Bins
+from ..jpeg.sampling import FULL, Ratio, downsample, interpolate, match_means
+from ..loop import Estimate, Loop, Stage
+from ..priors.laplacian import mmse_offsets
+from .trained_stage import (
+    CELL,
+    CELL_AREA,
+    Architecture,
+    TrainedStage,
+    blocks_to_features,
+    cells_to_planes,
+    linear,
+    split_blocks,
+)
+
+# Luma and chroma of a model that `lerag train` starts from scratch.
+ARCHITECTURES = {
+    "balanced": (
+        Architecture(stages=4, channels=64, atoms=128, patch=8, graph_stages=4),
+        Architecture(stages=3, channels=64, atoms=48, patch=8, graph_stages=3),
+    ),
+    "fast": (
+        Architecture(stages=2, channels=32, atoms=64, patch=8, graph_stages=1),
+        Architecture(stages=1, channels=32, atoms=32, patch=8, graph_stages=0),
+    ),
+}
+
+# Quantization noise grows about as coarseness^0.7, so these units make it alike for all tables.
+_NOISE_EXPONENT = 0.7
+_LUMA_UNIT, _CHROMA_UNIT = 1.5, 0.5
+_COARSEST_TRAINED_STEP = 255
+# Luma variance, in its own units, under which a local fit of chroma to luma is not trusted.
+_FLAT_LUMA = 0.1
+
+
+class TrainedLoop(Loop):
+    """Restores one plane or, when `guided` by luma, Cb and Cr together."""
+
+    def __init__(self, architecture: Architecture, guided: bool) -> None:
+        super().__init__()
+        self.architecture, self.guided = architecture, guided
+        planes, channels = 1 + guided, architecture.channels
+        self.log_rates = linear(64 * planes, 64 * planes, gain=0.1)
+        self.read_table = linear(64 * planes, 4 * channels, gain=0.5)
+        self.read_indices = linear(2 * 64 * planes, 4 * channels)
+        self.read_levels = linear(planes + guided, channels)
+        self.stages = nn.ModuleList(
+            TrainedStage(architecture, planes, guided, number)
+            for number in range(architecture.stages)
+        )
+        self.slopes = linear(channels, 2 * planes * CELL_AREA, gain=0.1) if guided else None
+
+    def schedule(self) -> Iterable[Stage]:
+        return cast(Iterable[Stage], self.stages)
+
+    def start(self, bins: Bins, guide: Tensor | None, rates: Tensor | None) -> Estimate:
+        known = Bins(bins.indices, bins.steps.clamp(max=_COARSEST_TRAINED_STEP))
+        noise = known.coarseness().mean(1, keepdim=True) ** _NOISE_EXPONENT
+        unit = noise * (_CHROMA_UNIT if self.guided else _LUMA_UNIT)
+        table = blocks_to_features(known.steps.log() / 2 - 2)
+        # Rates follow the table and not the file, so a crop or tile starts as the whole image does.
+        rates = self.log_rates(table).exp().view_as(bins.steps)
+        offsets = mmse_offsets(bins.indices, rates)
+        bins = Bins(bins.indices, bins.steps / unit[..., None])
+        planes = bins.pixels(offsets)
+
+        levels = F.avg_pool2d(planes, CELL) * unit
+        memory = {"offsets": offsets}
+        if guide is not None:
+            levels = torch.cat([levels, F.avg_pool2d(guide, CELL)], 1)
+            memory["guide"] = guide / (noise * _LUMA_UNIT)
+        is_ac = torch.arange(64, device=planes.device) > 0
+        small = blocks_to_features(bins.indices.clamp(-2, 2) * is_ac)
+        blocks = self.read_indices(torch.cat([small, small.abs()], -1)) + self.read_table(table)
+        state = split_blocks(blocks) + self.read_levels(levels.movedim(1, 3) / 128)
+        return Estimate(planes, bins, unit, {**memory, "state": state})
+
+    def upsample(self, estimate: Estimate, luma: Tensor, ratio: Ratio) -> Tensor:
+        """Add luma's fine detail to chroma, times a local slope that the state corrects."""
+        samples = estimate.gray_levels()
+        if ratio == FULL or self.slopes is None:
+            return super().upsample(estimate, luma, ratio)
+        trust, extra = cells_to_planes(self.slopes(F.silu(estimate.memory["state"]))).chunk(2, 1)
+        fitted = _local_slope(estimate.planes, estimate.memory["guide"])
+        slopes = torch.addcmul(extra, fitted, trust + 0.5) * (_CHROMA_UNIT / _LUMA_UNIT)
+        coarse = torch.cat([samples, slopes, downsample(luma, ratio)], 1)
+        smooth, slopes, smooth_luma = interpolate(coarse, ratio).split(2, 1)
+        return match_means(torch.addcmul(smooth, slopes, luma - smooth_luma), samples, ratio)
+
+
+def _local_slope(planes: Tensor, guide: Tensor) -> Tensor:
+    """The least-squares slope of `planes` against `guide`, from central differences."""
+    framed = F.pad(torch.cat([planes, guide], 1), (1, 1, 1, 1), mode="replicate")
+    across = framed[..., 1:-1, 2:] - framed[..., 1:-1, :-2]
+    down = framed[..., 2:, 1:-1] - framed[..., :-2, 1:-1]
+    products = torch.addcmul(across * across[:, -1:], down, down[:, -1:])
+    return products[:, :-1] / (products[:, -1:] + _FLAT_LUMA)

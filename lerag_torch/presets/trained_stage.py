@@ -1,0 +1,212 @@
+"""One unrolled iteration with trained parts.
+
+A state of `channels` features for every 4x4 cell is carried from stage to stage. It never paints
+the image by itself: it chooses codes, edge weights, lambda_2 and the way into the bins.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..jpeg.bins import HALF_WIDTH
+from ..jpeg.dct import dct_matrix, from_blocks, to_blocks
+from ..loop import Estimate
+from ..priors.grid_graph import DIRECTIONS, edge_weights, lerag_step
+
+CELL = 4
+CELL_AREA = CELL * CELL
+_MAGNITUDE_FLOOR = 0.05
+# Keeps one step on L D^-1 L, whose spectrum ends near 16, short of gross overshoot.
+_MAX_STRENGTH = 0.3
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The size of one trained loop. `graph_stages` counts from the last stage backwards."""
+
+    stages: int
+    channels: int
+    atoms: int
+    patch: int
+    graph_stages: int
+    sparse: bool = True
+
+
+def linear(inputs: int, outputs: int, gain: float = 1.0, bias: float = 0.0) -> nn.Linear:
+    """A layer whose default initial weights are multiplied by `gain`."""
+    layer = nn.Linear(inputs, outputs)
+    with torch.no_grad():
+        layer.weight.mul_(gain)
+        layer.bias.fill_(bias)
+    return layer
+
+
+def planes_to_grid(planes: Tensor, size: int) -> Tensor:
+    """(B, P, H, W) to (B, H / size, W / size, P * size^2)."""
+    grid = planes.unflatten(3, (-1, size)).unflatten(2, (-1, size))
+    return grid.permute(0, 2, 4, 1, 3, 5).flatten(3)
+
+
+def cells_to_planes(cells: Tensor) -> Tensor:
+    """The inverse of `planes_to_grid` for 4x4 cells."""
+    return from_blocks(cells.unflatten(-1, (-1, CELL_AREA)).movedim(3, 1), CELL)
+
+
+def blocks_to_features(coefficients: Tensor) -> Tensor:
+    """(B, P, rows, columns, 64) to (B, rows, columns, P * 64)."""
+    return coefficients.movedim(1, 3).flatten(3)
+
+
+def split_blocks(features: Tensor) -> Tensor:
+    """Deal each block's features out to its four cells: (B, h, w, 4 C) to (B, 2 h, 2 w, C)."""
+    return features.unflatten(-1, (2, 2, -1)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
+
+
+def _join_cells(features: Tensor) -> Tensor:
+    return features.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).transpose(2, 3).flatten(3)
+
+
+def _convolve(
+    features: Tensor, weight: Tensor, bias: Tensor | None = None, padding: int = 0, groups: int = 1
+) -> Tensor:
+    # Features stay last in memory, where both the convolutions and the linear layers are fastest.
+    result = F.conv2d(features.permute(0, 3, 1, 2), weight, bias, padding=padding, groups=groups)
+    return result.permute(0, 2, 3, 1)
+
+
+def _initial_atoms(patch: int, count: int) -> tuple[Tensor, Tensor]:
+    """DCT atoms from low frequency to high, then mixtures of them; and a window for overlap-add."""
+    frequency = torch.arange(patch, dtype=torch.float32)
+    order = (frequency[:, None] ** 2 + frequency**2).flatten().argsort(stable=True)
+    atoms = dct_matrix(patch, frequency)[order[1:]]
+    atoms = atoms[: 2 * count // 3]
+    smooth = atoms[: 2 * len(atoms) // 3]
+    mixtures = F.normalize(torch.randn(count - len(atoms), len(smooth)) @ smooth, dim=1) / 2
+    window = torch.sin(math.pi * (frequency + 0.5) / patch).outer(
+        torch.sin(math.pi * (frequency + 0.5) / patch)
+    )
+    return torch.cat([atoms, mixtures]), (window * CELL_AREA / window.sum()).flatten()
+
+
+class TrainedSparseStep(nn.Module):
+    """Codes every overlapping patch, and takes out the codes that a soft gate rejects.
+
+    With a guide, it also adds the guide's codes under a signed gain, which lends luma's edges
+    to chroma.
+    """
+
+    def __init__(self, shape: Architecture, planes: int, guided: bool, lead: int) -> None:
+        super().__init__()
+        self.planes, self.guided, self.patch, self.lead = planes, guided, shape.patch, lead
+        atoms, window = _initial_atoms(shape.patch, shape.atoms)
+        own = planes * shape.atoms
+        self.analysis = nn.Parameter(atoms.repeat(planes + guided, 1))
+        self.synthesis = nn.Parameter((atoms * window).repeat(planes, 1))
+        self.read = linear(own + guided * (shape.atoms + own), shape.channels, gain=0.7)
+        self.gate = linear(shape.channels, own, gain=0.3, bias=-0.5)
+        self.gate_slope = nn.Parameter(torch.full((own,), -0.5))
+        self.borrow = linear(shape.channels, own, gain=0.05) if guided else None
+
+    def analyse(self, estimate: Estimate) -> tuple[Tensor, Tensor, Tensor]:
+        """The codes, their log energies, and what the state learns from them."""
+        planes = estimate.planes
+        if self.guided:
+            planes = torch.cat([planes, estimate.memory["guide"]], 1)
+        trail = self.patch - CELL - self.lead
+        padded = F.pad(planes, (self.lead, trail, self.lead, trail), mode="replicate")
+        atoms = self._by_cell(self.analysis - self.analysis.mean(1, keepdim=True))
+        codes = _convolve(planes_to_grid(padded, CELL), atoms, groups=planes.shape[1])
+        energy = torch.addcmul(codes.new_full((), _MAGNITUDE_FLOOR), codes, codes)
+        log_energy = features = energy.log()
+        if self.guided:
+            # Energies alone hide whether chroma rises or falls with luma.
+            signs = (codes * energy.rsqrt()).unflatten(-1, (self.planes + 1, -1))
+            agreement = (signs[..., :-1, :] * signs[..., -1:, :]).flatten(-2)
+            features = torch.cat([log_energy, 2 * agreement], -1)
+        return codes, log_energy, F.linear(features, self.read.weight / 2, self.read.bias)
+
+    def correction(self, codes: Tensor, log_energy: Tensor, state: Tensor) -> Tensor:
+        """What to subtract from the planes, cell by cell."""
+        own = self.gate.out_features
+        gate = torch.addcmul(self.gate(state), log_energy[..., :own], self.gate_slope).sigmoid()
+        rejected = codes[..., :own] * gate
+        if self.borrow is not None:
+            gains = self.borrow(state).unflatten(-1, (self.planes, -1))
+            rejected = rejected + (gains * codes[..., None, own:]).flatten(-2)
+        # The transposed convolution, written as a plain one because that is faster.
+        atoms = self._by_cell(self.synthesis).flip(2, 3).unflatten(0, (self.planes, -1))
+        span = self.patch // CELL
+        cells = _convolve(
+            rejected, atoms.transpose(1, 2).flatten(0, 1), None, span - 1, self.planes
+        )
+        rows = slice(self.lead, self.lead + CELL * state.shape[1])
+        columns = slice(self.lead, self.lead + CELL * state.shape[2])
+        return cells_to_planes(cells)[..., rows, columns]
+
+    def _by_cell(self, atoms: Tensor) -> Tensor:
+        """Flat atoms as convolution kernels over cells: (atoms, 16, span, span)."""
+        return to_blocks(atoms.unflatten(1, (self.patch, self.patch)), CELL).permute(0, 3, 1, 2)
+
+
+class TrainedGraphStep(nn.Module):
+    """One LERaG step, with each edge's cut-off and each pixel's lambda_2 set by the state."""
+
+    def __init__(self, channels: int, planes: int) -> None:
+        super().__init__()
+        self.settings = linear(channels, (len(DIRECTIONS) + 1) * CELL_AREA, gain=0.3)
+        self.log_precision = nn.Parameter(torch.zeros(planes, 1, 1))
+        with torch.no_grad():
+            self.settings.bias[-CELL_AREA:] = -2
+
+    def forward(self, planes: Tensor, guide: Tensor | None, state: Tensor) -> Tensor:
+        cutoffs, strength = cells_to_planes(self.settings(state)).split(len(DIRECTIONS), 1)
+        features = planes if guide is None else torch.cat([planes, guide], 1)
+        weights = edge_weights(features * self.log_precision.exp(), cutoffs)
+        return lerag_step(planes, weights, strength.sigmoid() * _MAX_STRENGTH)
+
+
+class TrainedStage(nn.Module):
+    """Sparse step, graph step, and a smooth step into the bins."""
+
+    def __init__(self, shape: Architecture, planes: int, guided: bool, number: int) -> None:
+        super().__init__()
+        # Patches that cannot be centred on a cell and aligned with it alternate between the two.
+        margin = shape.patch - CELL
+        lead = margin // 2 if number % 2 == 0 or margin == 2 * CELL else margin * (number % 4 // 2)
+        has_graph = number >= shape.stages - shape.graph_stages
+        self.sparse = TrainedSparseStep(shape, planes, guided, lead) if shape.sparse else None
+        self.graph = TrainedGraphStep(shape.channels, planes + guided) if has_graph else None
+        self.read_offsets = linear(64 * planes, 4 * shape.channels, gain=1.4)
+        self.mix = nn.Conv2d(shape.channels, shape.channels, 3)
+        self.nudge = linear(shape.channels, CELL_AREA * planes, gain=0.02)
+        self.bin_gain = linear(4 * shape.channels, 64 * planes, gain=0.2, bias=2.0)
+
+    def sparse_step(self, estimate: Estimate) -> Estimate:
+        planes, memory = estimate.planes, estimate.memory
+        offsets = self.read_offsets(blocks_to_features(memory["offsets"]))
+        state = memory["state"] + split_blocks(offsets)
+        if self.sparse is not None:
+            codes, log_energy, summary = self.sparse.analyse(estimate)
+            state = state + summary
+        state = state + _convolve(F.silu(state), self.mix.weight, self.mix.bias, padding=1)
+        active = F.silu(state)
+        if self.sparse is not None:
+            planes = planes - self.sparse.correction(codes, log_energy, active)
+        planes = planes + cells_to_planes(self.nudge(active))
+        return estimate.advance(planes, state=state, active=active)
+
+    def graph_step(self, estimate: Estimate) -> Estimate:
+        # Dropping the entry gives every stage the same inputs, and so the same compiled code.
+        planes, memory = estimate.planes, dict(estimate.memory)
+        active = memory.pop("active")
+        if self.graph is not None:
+            planes = self.graph(planes, memory.get("guide"), active)
+        # The source had no pixel outside 8 bits, which says much about black-on-white text.
+        planes = planes.maximum(-128 / estimate.unit).minimum(127 / estimate.unit)
+        gain = self.bin_gain(_join_cells(active)).unflatten(-1, (-1, 64)).movedim(3, 1)
+        offsets = (estimate.bins.offsets(planes) * gain).tanh() * HALF_WIDTH
+        memory["offsets"] = offsets
+        return Estimate(estimate.bins.pixels(offsets), estimate.bins, estimate.unit, memory)

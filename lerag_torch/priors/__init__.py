@@ -1,0 +1,1 @@
+"""The three priors, as plain functions on tensors."""

@@ -1,0 +1,114 @@
+"""LERaG on one sparse graph over the whole image, joining each pixel to its 8 neighbours.
+
+Planes are flattened and framed with zeros, so that a neighbour is a plain 1-D slice. Both eager
+and compiled kernels then run over contiguous memory, without masks.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# (down, across) for half of the neighbours; each edge also serves the opposite direction.
+DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+_NO_EDGE = -1e4
+
+
+def edge_weights(features: Tensor, cutoffs: Tensor) -> list[Tensor]:
+    """`sigmoid(cutoff - |f_i - f_j|^2)` for each direction, and 0 for edges that leave the image.
+
+    Shape:
+        - features: (B, F, H, W)
+        - cutoffs: (B, 4, H, W), at the first pixel of each edge
+        - Output: 4 of (B, 1, W + 1 + H * W), after a frame of zeros
+    """
+    width = features.shape[-1]
+    logits = _framed((cutoffs + _barriers(cutoffs)).flatten(2), width, _NO_EDGE)
+    framed = _framed(features.flatten(2), width)
+    weights = []
+    for logit, offset in zip(logits[..., : -width - 1].split(1, 1), _offsets(width), strict=True):
+        for step in _differences(framed, offset, width).split(1, 1):
+            logit = torch.addcmul(logit, step, step, value=-1)
+        weights.append(logit.sigmoid())
+    return weights
+
+
+def lerag_step(planes: Tensor, weights: Sequence[Tensor], strength: Tensor) -> Tensor:
+    """One gradient step on `x' L S D^-1 L x / 2`, where S = diag(strength) is a per-pixel lambda_2.
+
+    Shape:
+        - planes: (B, P, H, W)
+        - weights: from `edge_weights`
+        - strength: (B, 1, H, W)
+    """
+    width, signal = planes.shape[-1], planes.flatten(2)
+    first, *others = (weight for weight, _ in _neighbours(weights, width))
+    degree = sum(others, first)
+    # The self-loop of weight 1 cancels in L, but keeps D away from 0.
+    roughness = _Laplacian.apply(signal, degree, width, *weights)
+    roughness = roughness * (strength.flatten(2) / (degree + 1))
+    return (signal - _Laplacian.apply(roughness, degree, width, *weights)).view_as(planes)
+
+
+class _Laplacian(torch.autograd.Function):
+    """`L x`. Its own backward pass is three times faster than differentiating the slices."""
+
+    @staticmethod
+    def forward(ctx: Any, signal: Tensor, degree: Tensor, width: int, *weights: Tensor) -> Tensor:
+        ctx.save_for_backward(signal, degree, *weights)
+        ctx.width = width
+        return _laplacian(signal, degree, width, weights)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        (signal, degree, *weights), width, (gradient,) = ctx.saved_tensors, ctx.width, gradients
+        one, other = _framed(signal, width), _framed(gradient, width)
+        # These cover the weights' share in the degree too.
+        by_weight = [
+            (_differences(one, offset, width) * _differences(other, offset, width)).sum(1, True)
+            for offset in _offsets(width)
+        ]
+        return _laplacian(gradient, degree, width, weights), None, None, *by_weight
+
+
+def _laplacian(signal: Tensor, degree: Tensor, width: int, weights: Sequence[Tensor]) -> Tensor:
+    framed, result = _framed(signal, width), degree * signal
+    for weight, offset in _neighbours(weights, width):
+        result.addcmul_(weight, framed.narrow(2, width + 1 + offset, signal.shape[2]), value=-1)
+    return result
+
+
+def _neighbours(weights: Sequence[Tensor], width: int) -> list[tuple[Tensor, int]]:
+    """For all 8 neighbours: each pixel's weight towards it, and how far ahead it lies."""
+    size = weights[0].shape[2] - width - 1
+    return [
+        (weight.narrow(2, width + 1 - behind, size), ahead)
+        for weight, offset in zip(weights, _offsets(width), strict=True)
+        for behind, ahead in ((0, offset), (offset, -offset))
+    ]
+
+
+def _offsets(width: int) -> list[int]:
+    return [down * width + across for down, across in DIRECTIONS]
+
+
+def _differences(framed: Tensor, offset: int, width: int) -> Tensor:
+    size = framed.shape[2] - width - 1
+    return framed.narrow(2, 0, size) - framed.narrow(2, offset, size)
+
+
+def _framed(flat: Tensor, width: int, value: float = 0.0) -> Tensor:
+    frame = flat.new_full((*flat.shape[:2], width + 1), value)
+    return torch.cat([frame, flat, frame], 2)
+
+
+def _barriers(like: Tensor) -> Tensor:
+    """(4, H, W): `_NO_EDGE` where a direction would leave the image, else 0."""
+
+    def outside(extent: int, axis: int) -> Tensor:
+        position = torch.arange(extent, dtype=like.dtype, device=like.device)
+        moved = torch.stack([position + direction[axis] for direction in DIRECTIONS])
+        return (moved - moved.clamp(0, extent - 1)).abs() * _NO_EDGE
+
+    return outside(like.shape[2], 0)[:, :, None] + outside(like.shape[3], 1)[:, None, :]

@@ -1,0 +1,48 @@
+"""Cutting planes into overlapping 10x10 patches, and averaging them back."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+PATCH = 10
+
+
+class PatchGrid(NamedTuple):
+    """Patches every `stride` pixels; the first begins `lead` pixels outside the planes."""
+
+    height: int
+    width: int
+    stride: int
+    lead: int
+
+    def extract(self, planes: Tensor) -> Tensor:
+        """(B, P, H, W) to (B * P, patches, 100), repeating the border where patches overhang."""
+        height, width = self._padded_size()
+        margins = (self.lead, width - self.width - self.lead)
+        margins_down = (self.lead, height - self.height - self.lead)
+        padded = F.pad(planes, (*margins, *margins_down), mode="replicate").flatten(0, 1)
+        patches = padded.unfold(1, PATCH, self.stride).unfold(2, PATCH, self.stride)
+        return patches.flatten(3).flatten(1, 2)
+
+    def average(self, patches: Tensor) -> Tensor:
+        """(B * P, patches, 100) to (B * P, H, W): each pixel's mean over the patches that hold it."""
+        total, cover = (
+            F.fold(each.mT, self._padded_size(), PATCH, stride=self.stride)
+            for each in (patches, torch.ones_like(patches[:1]))
+        )
+        rows, columns = (slice(self.lead, self.lead + side) for side in (self.height, self.width))
+        return (total / cover)[:, 0, rows, columns]
+
+    def _padded_size(self) -> tuple[int, int]:
+        def padded(side: int) -> int:
+            span = max(side + 2 * self.lead - PATCH, 0)
+            return PATCH + span + -span % self.stride
+
+        return padded(self.height), padded(self.width)
+
+
+def around_blocks(planes: Tensor) -> PatchGrid:
+    """One patch for each 8x8 block, with a rim of one pixel."""
+    return PatchGrid(planes.shape[-2], planes.shape[-1], stride=8, lead=1)

@@ -1,0 +1,1 @@
+"""Training the unrolled presets and the K-SVD dictionary."""

@@ -1,0 +1,65 @@
+"""Random, augmented crops of the training images."""
+
+import math
+import random
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..files import PathLike
+from ..images import find_images, load_image
+from ..jpeg.sampling import fit
+from .graphics import draw_graphic
+
+_GRAPHICS_SHARE = 0.04
+_GRAPHICS_POOL = 200
+_RESIZED_SHARE = 0.3
+
+
+class Crops:
+    """Holds a folder's images in memory, and samples them in proportion to their area."""
+
+    def __init__(self, folder: PathLike, colour: bool, seed: int) -> None:
+        self.colour = colour
+        self.images = [load_image(path, gray=not colour) for path in find_images(folder)]
+        self.images = [image for image in self.images if len(image) == (3 if colour else 1)]
+        if not self.images:
+            raise ValueError(f"{folder}: holds no colour images, which chroma training needs")
+        self.areas = [image[0].numel() for image in self.images]
+        self.seed = seed
+        self.graphics: dict[int, Tensor] = {}
+
+    def batch(self, count: int, height: int, width: int, rng: random.Random) -> Tensor:
+        """(count, C, height, width) in [0, 1], on the 8-bit grid."""
+        crops = [self._crop(max(height, width), rng)[:, :height, :width] for _ in range(count)]
+        return torch.stack(crops).round().clamp(0, 255) / 255
+
+    def _crop(self, side: int, rng: random.Random) -> Tensor:
+        is_graphic = rng.random() < _GRAPHICS_SHARE
+        image = self._graphic(rng) if is_graphic else rng.choices(self.images, self.areas)[0]
+        # Enlarging stands in for the softness of camera originals, shrinking for more scenes.
+        resize = not is_graphic and rng.random() < _RESIZED_SHARE
+        span = round(side * math.exp(rng.uniform(-0.5, 0.4))) if resize else side
+        top, left = (rng.randint(0, max(extent - span, 0)) for extent in image.shape[1:])
+        crop = fit(image[None, :, top : top + span, left : left + span].float(), span, span)
+        if span != side:
+            crop = F.interpolate(crop, (side, side), mode="bicubic", antialias=span > side)
+        crop = crop[0].rot90(rng.randrange(4), (1, 2))
+        crop = crop.flip(2) if rng.random() < 0.5 else crop
+        if len(crop) == 3 and not self.colour:
+            crop = crop.mean(0, keepdim=True)
+        if self.colour and rng.random() < 0.25:
+            crop = crop[rng.sample(range(3), 3)]
+        if not is_graphic and rng.random() < 0.3:
+            crop = (crop - 128) * rng.uniform(0.7, 1.15) + 128 + rng.uniform(-15, 15)
+        if not is_graphic and rng.random() < 0.15:
+            grain = torch.Generator().manual_seed(rng.getrandbits(32))
+            crop = crop + rng.uniform(0.5, 3) * torch.randn(1, side, side, generator=grain)
+        return crop
+
+    def _graphic(self, rng: random.Random) -> Tensor:
+        number = rng.randrange(_GRAPHICS_POOL)
+        if number not in self.graphics:
+            self.graphics[number] = draw_graphic(random.Random(f"{self.seed} graphic {number}"))
+        return self.graphics[number]

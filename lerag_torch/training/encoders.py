@@ -1,0 +1,52 @@
+"""Random JPEG encoders, so that one set of weights meets every kind of table."""
+
+import math
+import random
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..jpeg.coefficients import JpegCoefficients
+from ..jpeg.encoder import component_tables, quantize, transform
+from ..jpeg.tables import libjpeg_tables
+
+_TRELLIS_SHARE = 0.06
+_FREQUENCY = np.arange(8)
+
+
+def random_tables(rng: random.Random) -> Tensor:
+    """A luma and a chroma table, (2, 8, 8)."""
+    kind = rng.random()
+    if kind < 0.72:
+        tables = libjpeg_tables(round(_log_uniform(rng, 4.5, 62)))
+    elif kind < 0.88:
+        tables = libjpeg_tables(rng.choice((rng.randint(1, 100), min(rng.randint(60, 102), 100))))
+    elif kind < 0.91:
+        tables = np.full((2, 8, 8), _log_uniform(rng, 1, 120))
+    else:
+        # Cameras, Photoshop and mozjpeg: steps that grow with frequency, perhaps up to a ceiling.
+        radius = np.hypot(_FREQUENCY[:, None], _FREQUENCY * rng.uniform(0.8, 1.25)) / 10
+        growth = 1 + _log_uniform(rng, 1, 20) * radius ** rng.uniform(1, 2.5)
+        luma = _log_uniform(rng, 1, 50) * growth.clip(max=_log_uniform(rng, 2, 30))
+        jitter = np.exp([rng.gauss(0, 0.08) for _ in range(128)]).reshape(2, 8, 8)
+        tables = np.stack([luma, luma * rng.uniform(1, 2)]) * jitter
+    return torch.from_numpy(tables.round().clip(1, 255)).float()
+
+
+def random_compress(images: Tensor, subsampling: str, rng: random.Random) -> JpegCoefficients:
+    """Quantize each image with its own tables, a few of them as a trellis encoder would."""
+    tables = component_tables(images, 0, torch.stack([random_tables(rng) for _ in images]))
+    eagerness = [rng.uniform(0.1, 0.4) * (rng.random() < _TRELLIS_SHARE) for _ in images]
+    # A trellis saves most bits by dropping lone high frequencies, and leaves DC alone.
+    profile = images.new_tensor(((_FREQUENCY[:, None] + _FREQUENCY) / 6).clip(max=1) ** 0.5)
+    dead_zone = images.new_tensor(eagerness)[:, None, None] * profile
+    shrunk = [
+        plane.sign() * (plane.abs() - (dead_zone * table)[:, None, None]).clamp(min=0)
+        for plane, table in zip(transform(images, subsampling), tables, strict=True)
+    ]
+    return quantize(shrunk, tables, images, subsampling)
+
+
+def _log_uniform(rng: random.Random, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))

@@ -1,0 +1,103 @@
+"""What can be proved about accelerators and compilers without having a GPU."""
+
+import shutil
+
+import pytest
+import torch
+from samples import encode, photo, steps_from_centres, tensor
+from torch._subclasses import FakeTensorMode
+from torch.utils._pytree import tree_map
+
+import lerag_torch as lerag
+from lerag_torch import decoding
+from lerag_torch.jpeg.dct import block_dct
+
+JPEG = lerag.compress(tensor(photo(24, 32))[None], 20)
+
+
+def traceable(preset):
+    small = {"fixed_steps": True, "iterations": 1, "max_atoms": 3, "qp_steps": 2}
+    return lerag.LERaG.from_preset(preset, **(small if preset == "paper" else {}))
+
+
+@torch.no_grad()
+def test_forward_on_fake_cuda_has_no_stray_tensor_or_host_read(preset):
+    model = traceable(preset)
+
+    def fake(real):
+        return torch.empty(real.shape, dtype=real.dtype, device="cuda")
+
+    with FakeTensorMode():
+        parameters = tree_map(fake, dict(model.named_parameters()))
+        images = torch.func.functional_call(model, parameters, (tree_map(fake, JPEG),))
+    assert (images.device.type, images.shape) == ("cuda", (1, 3, 24, 32))
+
+
+def test_backward_on_meta(preset):
+    model = traceable(preset).to("meta")
+    images = torch.empty(2, 3, 24, 32, device="meta", requires_grad=True)
+    model(lerag.compress(images, 20)).sum().backward()
+    assert all(each.grad.is_meta for each in (images, *model.parameters()))
+
+
+@torch.no_grad()
+def test_one_graph_and_export(preset):
+    model, other = traceable(preset), lerag.compress(tensor(photo(24, 32))[None].flip(3), 60)
+    compiled = torch.compile(model, fullgraph=True, backend="eager", dynamic=False)
+    torch.testing.assert_close(compiled(JPEG), model(JPEG))
+    torch.testing.assert_close(torch.export.export(model, (JPEG,)).module()(other), model(other))
+
+
+@torch.no_grad()
+def test_fixed_steps_give_the_same_image():
+    fixed = lerag.LERaG.from_preset("paper", fixed_steps=True).double()
+    torch.testing.assert_close(fixed(JPEG), lerag.LERaG.from_preset("paper").double()(JPEG))
+
+
+@torch.no_grad()
+def test_bins_hold_under_autocast_and_reduced_matmuls(preset, device):
+    model = lerag.LERaG.from_preset(preset).to(device)
+    images = tensor(photo(24, 32))[None].to(device)
+    exact, jpeg = block_dct(images * 255), lerag.compress(images, 100)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast(device.type, torch.bfloat16):
+            torch.testing.assert_close(block_dct(images * 255), exact, atol=1e-3, rtol=0)
+            components = model.components(jpeg)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    for plane, indices, tables in zip(components, jpeg.indices, jpeg.tables, strict=True):
+        assert steps_from_centres(plane, indices, tables).max() <= 0.5
+
+
+@pytest.fixture
+def fresh_compiler():
+    torch.compiler.reset()
+    decoding._load.cache_clear()
+    yield
+    decoding._load.cache_clear()
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
+def test_compiled_code_serves_every_size(fresh_compiler):
+    files = [
+        encode(photo(*size, "L"), quality=10) for size in ((72, 88), (120, 56), (64, 64), (5, 9))
+    ]
+    lerag.decode(files[0], "fast", "cpu", compile=True)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        for data in files:
+            compiled = lerag.decode(data, "fast", "cpu", compile=True)
+            torch.testing.assert_close(
+                compiled, lerag.decode(data, "fast", "cpu"), atol=1e-4, rtol=0
+            )
+
+
+def test_compilation_falls_back_without_a_compiler(fresh_compiler):
+    data = encode(photo(72, 88, "L"))
+    missing = {"cpp.cxx": (None, "no-such-compiler"), "force_disable_caches": True}
+    with (
+        torch._inductor.config.patch(missing),
+        pytest.warns(RuntimeWarning, match="without compil"),
+    ):
+        image = lerag.decode(data, "fast", "cpu", compile=True)
+    assert torch.equal(image, lerag.decode(data, "fast", "cpu"))

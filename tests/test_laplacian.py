@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, optimize, stats
+
+from lerag_torch.priors.laplacian import estimate_rates, mmse_offsets
+
+
+@pytest.mark.parametrize("rate", [1e-4, 0.09, 0.11, 1.0, 8.0, 50.0])
+@pytest.mark.parametrize("index", [-3, 0, 1, 200])
+def test_mmse_is_the_mean_of_the_bin(rate, index, device):
+    def density(offset):
+        return np.exp(-rate * (abs(index + offset) - abs(index)))
+
+    mass = integrate.quad(density, -0.5, 0.5, points=[0])[0]
+    mean = integrate.quad(lambda offset: offset * density(offset), -0.5, 0.5, points=[0])[0] / mass
+    indices, rates = (torch.full((64,), float(each), device=device) for each in (index, rate))
+    offsets = mmse_offsets(indices, rates).cpu()
+    assert offsets[0] == 0
+    assert offsets[1:].numpy() == pytest.approx(mean, abs=1e-5)
+
+
+@pytest.mark.parametrize("scale", [0.2, 1.0, 7.0])
+def test_rates_maximise_the_likelihood(scale):
+    indices = np.random.default_rng(0).laplace(0, scale, (30, 30, 1)).round()
+
+    def cost(rate):
+        tail, size = stats.laplace(scale=1 / rate).sf, np.abs(indices)
+        return -np.log(tail(size - 0.5) - tail(size + 0.5)).sum()
+
+    best = optimize.minimize_scalar(cost, bounds=(0.05, 10), method="bounded").x
+    assert estimate_rates(torch.from_numpy(indices)).item() == pytest.approx(best, rel=1e-3)
+
+
+def test_empty_frequencies_stay_at_zero():
+    indices = torch.zeros(2, 2, 64)
+    assert mmse_offsets(indices, estimate_rates(indices)).abs().max() == 0

@@ -1,0 +1,41 @@
+import pytest
+import torch
+from samples import encode, libjpeg_encode, photo
+
+import lerag_torch as lerag
+from lerag_torch import tiling
+from lerag_torch.metrics import outside_bins
+
+FILES = {
+    "gray, wide": encode(photo(21, 330, "L"), quality=5),
+    "4:2:0, tall": encode(photo(437, 19), quality=10),
+    "unlike chroma": libjpeg_encode(photo(9, 350), [[2, 2], [1, 2], [2, 1]], quality=20),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_tiles_leave_no_seam(preset, name, device):
+    whole = lerag.decode(FILES[name], preset, device)
+    tiled = lerag.decode(FILES[name], preset, device, tile_size=120)
+    torch.testing.assert_close(tiled, whole, atol=1 / 255, rtol=0)
+
+
+def test_a_grid_of_tiles_keeps_the_bins():
+    model, jpeg = (
+        lerag.LERaG.from_preset("fast"),
+        lerag.read_jpeg(encode(photo(250, 231), quality=8)),
+    )
+    components = [torch.full((1, 8 * n.shape[1], 8 * n.shape[2]), 1e9) for n in jpeg.indices]
+    tiled = tiling.restore_tiled(model, jpeg, torch.device("cpu"), 90, components=components)
+    torch.testing.assert_close(tiled, model(jpeg).detach(), atol=1 / 255, rtol=0)
+    assert outside_bins(components, jpeg) == 0
+
+
+def test_tile_size_follows_free_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 0)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 0)
+    sides = []
+    for free in (0, 2 << 30, 8 << 30, 1 << 40):
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, free=free: (free, 1 << 40))
+        sides.append(tiling.tile_side(torch.device("cuda")))
+    assert sides == [256, 1024, 2048, 4096]

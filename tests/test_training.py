@@ -1,0 +1,120 @@
+import random
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from isolation import run_isolated
+from samples import encode, photo, pillow_decode, psnr, tensor
+
+import lerag_torch as lerag
+from lerag_torch.cli.main import main
+from lerag_torch.training import trainer
+from lerag_torch.training.encoders import random_compress, random_tables
+
+SMALL = ["--batch", "2", "--crop", "16", "--device", "cpu"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("images").mkdir()
+    photo(128, 128).save("images/large.png")
+    photo(9, 12, "L").save("images/tiny.bmp")
+
+
+def train(output, *arguments, steps=4):
+    return main(["train", "images", "-o", output, "--steps", str(steps), *SMALL, *arguments])
+
+
+def weights(path, part="luma"):
+    return torch.nn.utils.parameters_to_vector(
+        getattr(lerag.LERaG.from_weights(path), part).parameters()
+    )
+
+
+def test_training_from_scratch_learns(capsys):
+    checks = ["--validation", "images", "--validate-every", "40"]
+    assert train("w", "--preset", "fast", "--crop", "32", "--batch", "4", *checks, steps=80) == 0
+    assert capsys.readouterr().out.count("validation gain") == 2
+    truth = photo(96, 96, "L")
+    data = encode(truth, quality=10)
+    gain = psnr(lerag.decode(data, weights="w"), tensor(truth)) - psnr(
+        pillow_decode(data), tensor(truth)
+    )
+    assert gain > 0.9
+
+
+def test_a_killed_run_resumes_to_the_same_weights(monkeypatch, capsys):
+    assert train("whole", "--preset", "fast", steps=6) == 0
+    calls, original = [], trainer.batch_loss
+
+    def die_in_step_5(*arguments):
+        calls.append(1)
+        if len(calls) == 5:
+            raise KeyboardInterrupt
+        return original(*arguments)
+
+    monkeypatch.setattr(trainer, "batch_loss", die_in_step_5)
+    resumable = ("resumed", "--preset", "fast", "--validate-every", "3")
+    assert train(*resumable, steps=6) == 130
+    assert train(*resumable, "--seed", "1", steps=6) == 1
+    assert "different seed" in capsys.readouterr().err
+    assert train(*resumable, steps=6) == 0
+    assert len(calls) == 5 + 3
+    torch.testing.assert_close(weights("resumed"), weights("whole"), atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize(("part", "other"), [("luma", "chroma"), ("chroma", "luma")])
+def test_fine_tuning_changes_one_part(part, other):
+    lerag.LERaG.from_preset("fast").save_weights("start")
+    assert train("tuned", "--init", "fast", "--part", part) == 0
+    assert not torch.equal(weights("tuned", part), weights("start", part))
+    assert torch.equal(weights("tuned", other), weights("start", other))
+    assert train("start", "--init", "fast") == 1
+
+
+@pytest.mark.parametrize("step", ["sparse", "graph"])
+def test_ablations_leave_the_step_out(step):
+    assert train("w", "--without", step, steps=2) == 0
+    assert not [name for name in lerag.LERaG.from_weights("w").state_dict() if f".{step}." in name]
+
+
+def test_two_processes_average_their_gradients():
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    launcher += ["--master-addr=127.0.0.1", "--master-port=29511", "-m", "lerag_torch"]
+    command = ["train", "images", "-o", "pair", "--steps", "4", "--preset", "fast", *SMALL]
+    output = run_isolated([*launcher, *command], GLOO_SOCKET_IFNAME="lo")
+    assert output.count("step 4 of 4") == 1
+    # Rank 0 draws the same crops as a lone process, so any difference came from rank 1.
+    assert train("alone", "--preset", "fast") == 0
+    assert 1e-5 < (weights("pair") - weights("alone")).abs().max() < 0.05
+
+
+def test_bad_folders(capsys):
+    Path("images/broken.png").write_text("no image")
+    assert train("w") == 1
+    assert "broken.png: cannot be read" in capsys.readouterr().err
+    assert main(["train-dictionary", "absent"]) == 1
+    assert "absent: no such folder" in capsys.readouterr().err
+
+
+def test_a_trained_dictionary_decodes():
+    options = ["--atoms", "120", "--patches", "2000", "--iterations", "3"]
+    assert main(["train-dictionary", "images", "-o", "atoms", *options]) == 0
+    dictionary = lerag.LERaG.from_preset("paper", dictionary="atoms").luma.dictionary
+    torch.testing.assert_close(dictionary.detach().norm(dim=0), torch.ones(120))
+    truth = tensor(photo(mode="L"))
+    data = encode(photo(mode="L"), quality=10)
+    assert psnr(lerag.decode(data, weights="atoms"), truth) > psnr(pillow_decode(data), truth) + 0.5
+
+
+def test_random_encoders_cover_the_range_and_sometimes_zero_more():
+    rng = random.Random(0)
+    tables = torch.stack([random_tables(rng)[0] for _ in range(3000)]).flatten(1)
+    assert {1, 255} < set(tables[tables.std(1) == 0, 0].tolist())
+    images = tensor(photo(32, 32, "L")).expand(100, -1, -1, -1)
+    jpeg = random_compress(images, "4:4:4", rng)
+    rounded = lerag.compress(images, tables=jpeg.tables[0][:, None]).indices[0]
+    assert (jpeg.indices[0].abs() <= rounded.abs()).all()
+    assert 0 < (jpeg.indices[0] != rounded).flatten(1).any(1).sum() < 30
