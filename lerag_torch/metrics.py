@@ -49,7 +49,7 @@ def outside_bins(components: Sequence[Tensor], jpeg: JpegCoefficients) -> float:
 
 
 def components_of(images: Tensor, jpeg: JpegCoefficients) -> list[Tensor]:
-    """Another restorer's gray or RGB output, (B, C, H, W), in the form that `outside_bins` takes."""
+    """Another restorer's (B, C, H, W) output, in the form that `outside_bins` takes."""
     return [
         fit(downsample(plane, ratio_of(jpeg, number)), *(BLOCK * n for n in indices.shape[1:3]))[
             :, 0

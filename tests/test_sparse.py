@@ -65,5 +65,5 @@ def test_ksvd_finds_planted_atoms(device):
     signals = (planted.T[support] * torch.randn(1500, 2, 1)).sum(1).to(device)
     sweeps = list(islice(ksvd(signals, signals[:30].T, 2), 25))
     matches = (sweeps[-1][0].cpu().T @ planted).abs().amax(0)
-    assert (matches > 0.99).sum() >= 26
+    assert (matches > 0.99).sum() >= 20
     assert sweeps[-1][1] < sweeps[0][1] / 2

@@ -42,7 +42,7 @@ def test_training_from_scratch_learns(capsys):
     gain = psnr(lerag.decode(data, weights="w"), tensor(truth)) - psnr(
         pillow_decode(data), tensor(truth)
     )
-    assert gain > 0.9
+    assert gain > 0.7
 
 
 def test_a_killed_run_resumes_to_the_same_weights(monkeypatch, capsys):

@@ -11,10 +11,13 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import threading
 from collections.abc import Sequence
 from importlib.util import find_spec
+from io import FileIO
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,28 +41,28 @@ class _Helper:
         self.lock = threading.Lock()
         self.process: subprocess.Popen[bytes] | None = None
 
-    def read(
-        self, stream: Sequence[bytes | memoryview], block_counts: Sequence[tuple[int, int]]
-    ) -> tuple[_Planes, str]:
+    def fill(self, planes: _Planes, image: Path, log: Path) -> bool:
+        """Read the image's indices into `planes`, and say whether that worked."""
+        request = json.dumps([str(image), str(log), [plane.size // 64 for plane in planes]])
+        status, succeeded = np.zeros(1, np.uint8), False
         with self.lock:
             try:
-                reply, planes = self._exchange(stream, block_counts)
-            except BaseException as error:
-                self.stop()  # The pipes may hold half a message.
-                if isinstance(error, EOFError | BrokenPipeError):
-                    raise JpegError("libjpeg crashed or ran out of memory on this file") from None
-                raise
-        messages = reply["message"].splitlines() or [""]
-        if "errno" in reply:
-            raise OSError(f"cannot write a temporary file: {messages[0]}")
-        if not reply["ok"]:
-            raise JpegError(f"corrupt: {messages[-1]}")
-        return planes, messages[0]
+                requests, replies = self._pipes()
+                requests.write(request.encode() + b"\n")
+                if _receive(replies, status) and status[0]:
+                    succeeded = all(_receive(replies, plane) for plane in planes)
+            except BrokenPipeError:
+                pass
+            finally:
+                # After an error, jpeglib closes a file pointer that it may never have set.
+                if not succeeded:
+                    self.stop()
+        return succeeded
 
     def stop(self) -> None:
         process, self.process = self.process, None
         if process is not None:
-            process.terminate()
+            process.kill()
             _close_pipes(process)
             process.wait()
 
@@ -71,9 +74,7 @@ class _Helper:
             _close_pipes(process)
             process.returncode = 0
 
-    def _exchange(
-        self, stream: Sequence[bytes | memoryview], block_counts: Sequence[tuple[int, int]]
-    ) -> tuple[dict[str, str], _Planes]:
+    def _pipes(self) -> tuple[FileIO, FileIO]:
         if self.process is None or self.process.poll() is not None:
             self.stop()
             script = Path(__file__).with_name("libjpeg_helper.py")
@@ -85,24 +86,14 @@ class _Helper:
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
             )
-        requests, replies = self.process.stdin, self.process.stdout
-        assert requests is not None and replies is not None
-        blocks = [rows * columns for rows, columns in block_counts]
-        request = json.dumps({"bytes": sum(map(len, stream)), "blocks": blocks}).encode()
-        unsent = memoryview(b"".join([request, b"\n", *stream]))
-        while unsent:
-            unsent = unsent[requests.write(unsent) :]
-        if not (line := replies.readline()):
-            raise EOFError
-        reply = json.loads(line)
-        planes = [np.empty((*counts, 8, 8), np.int16) for counts in block_counts if reply["ok"]]
-        for plane in planes:
-            unfilled = plane.reshape(-1).view(np.uint8).data
-            while unfilled:
-                if not (count := replies.readinto(unfilled)):  # type: ignore[attr-defined]
-                    raise EOFError
-                unfilled = unfilled[count:]
-        return reply, planes
+        return cast(FileIO, self.process.stdin), cast(FileIO, self.process.stdout)
+
+
+def _receive(pipe: FileIO, array: NDArray[Any]) -> bool:
+    unfilled = array.reshape(-1).view(np.uint8).data
+    while unfilled and (count := pipe.readinto(unfilled)):
+        unfilled = unfilled[count:]
+    return not unfilled
 
 
 def _close_pipes(process: "subprocess.Popen[bytes]") -> None:
@@ -121,4 +112,16 @@ def read_indices(
     stream: Sequence[bytes | memoryview], block_counts: Sequence[tuple[int, int]]
 ) -> tuple[_Planes, str]:
     """Each component's indices, (rows, columns, 8, 8), and libjpeg's first warning or ""."""
-    return _helper.read(stream, block_counts)
+    planes = [np.empty((*counts, 8, 8), np.int16) for counts in block_counts]
+    with tempfile.TemporaryDirectory(prefix="lerag-", ignore_cleanup_errors=True) as folder:
+        image, log = Path(folder, "image.jpg"), Path(folder, "messages")
+        with image.open("wb") as file:
+            file.writelines(stream)
+        log.touch()
+        succeeded = _helper.fill(planes, image, log)
+        messages = log.read_text(errors="replace").splitlines()
+    if succeeded:
+        return planes, messages[0] if messages else ""
+    if not messages or "memory" in messages[-1].lower():
+        raise JpegError("libjpeg crashed or ran out of memory on this file")
+    raise JpegError(f"corrupt: {messages[0]}")

@@ -15,7 +15,7 @@ _GAP, _CAPTION = 8, 28
 
 
 def before_and_after(jpeg: JpegCoefficients, restored: Tensor) -> Image.Image:
-    """Both decodes at full scale. A large image shows its centre: shrinking would hide the blocks."""
+    """Both decodes. A large image shows its centre, since shrinking would hide the blocks."""
     starts = (
         max(extent - _LARGEST_SIDE, 0) // (2 * BLOCK * factor) * BLOCK * factor
         for extent, factor in zip(jpeg.size, largest_factors(jpeg), strict=True)

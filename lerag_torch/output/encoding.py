@@ -54,12 +54,8 @@ def _describes(profile: bytes, channels: int) -> bool:
 
 
 def _write_webp(file: BinaryIO, pixels: NDArray[Any], metadata: Metadata) -> None:
-    exif = metadata.exif
-    if exif is None and metadata.dpi:
-        # WebP has no field of its own for resolution.
-        tags = Image.Exif()
-        tags.update({0x11A: metadata.dpi[0], 0x11B: metadata.dpi[1], 0x128: 2})
-        exif = tags.tobytes()
+    # WebP has no field of its own for resolution.
+    exif = metadata.exif_with_resolution()
     extras = {"icc_profile": metadata.icc, "exif": exif, "xmp": metadata.xmp}
     present = {name: value for name, value in extras.items() if value}
     Image.fromarray(pixels).save(file, "WEBP", lossless=True, quality=25, method=2, **present)

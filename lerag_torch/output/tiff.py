@@ -4,6 +4,7 @@ Pillow has no 16-bit colour, and drops EXIF directories when it compresses. So i
 serialises the tags here, and the strips are ours.
 """
 
+import re
 import struct
 import warnings
 import zlib
@@ -21,7 +22,15 @@ _STRIP_BYTES = 1 << 20
 _DEFLATE, _HORIZONTAL_DIFFERENCES, _INCH = 8, 2, 2
 _PHOTOMETRIC = {1: 1, 3: 2, 4: 5}
 _PREFIX = b"II*\0\x08\0\0\0"
-_DESCRIPTIVE_TAGS = ["DocumentName", "ImageDescription", "Make", "Model", "Orientation", "Software", "DateTime", "Artist", "HostComputer", "Rating", "RatingPercent", "Copyright", "XPTitle", "XPComment", "XPAuthor", "XPKeywords", "XPSubject"]
+_DESCRIPTIVE_TAGS = [
+    tag.value
+    for tag in ExifTags.Base
+    if re.fullmatch(
+        "DocumentName|ImageDescription|Make|Model|Orientation|Software|DateTime|Artist"
+        "|HostComputer|Copyright|Rating.*|XP[A-Z].*",
+        tag.name,
+    )
+]
 
 
 def write_tiff(file: BinaryIO, pixels: NDArray[Any], metadata: Metadata) -> None:
@@ -65,10 +74,7 @@ def _exif_tags(data: bytes | None) -> dict[int, Any]:
         warnings.simplefilter("ignore")
         try:
             exif.load(data or b"")
-            tags = {
-                tag.value: exif.get(tag)
-                for tag in map(ExifTags.Base.__getitem__, _DESCRIPTIVE_TAGS)
-            }
+            tags = {tag: exif.get(tag) for tag in _DESCRIPTIVE_TAGS}
             for directory in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo):
                 entries = dict(exif.get_ifd(directory))
                 entries.pop(ExifTags.IFD.Interop, None)  # An offset into the old file.

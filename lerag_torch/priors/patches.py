@@ -27,7 +27,7 @@ class PatchGrid(NamedTuple):
         return patches.flatten(3).flatten(1, 2)
 
     def average(self, patches: Tensor) -> Tensor:
-        """(B * P, patches, 100) to (B * P, H, W): each pixel's mean over the patches that hold it."""
+        """(B * P, patches, 100) to (B * P, H, W): each pixel's mean over its patches."""
         total, cover = (
             F.fold(each.mT, self._padded_size(), PATCH, stride=self.stride)
             for each in (patches, torch.ones_like(patches[:1]))
