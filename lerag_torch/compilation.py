@@ -3,32 +3,55 @@
 import warnings
 
 import torch
+from torch import Tensor
 
+from .jpeg.dct import BLOCK
 from .loop import Estimate, Loop, Stage, iterate
+from .presets.layers import CELL
 
 # Stages differ in their patch alignment and parts, and each variant is a graph of its own.
 _MOST_GRAPHS = 64
+# Smaller planes select other kernels and so would compile again, with little to gain.
+_FEWEST_BLOCKS, _FEWEST_BLOCKS_A_SIDE = 512, 4
+
+
+def _grids(estimate: Estimate) -> list[tuple[Tensor, int, int]]:
+    """Each tensor whose size follows the image: its row axis, and its rows per block."""
+    tensors = {"planes": estimate.planes, "indices": estimate.bins.indices, **estimate.memory}
+    in_pixels, in_blocks, in_cells = (2, BLOCK), (2, 1), (1, BLOCK // CELL)
+    layouts = {"planes": in_pixels, "guide": in_pixels, "indices": in_blocks, "offsets": in_blocks}
+    return [(tensor, *layouts.get(name, in_cells)) for name, tensor in tensors.items()]
+
+
+def _with_linked_sizes(estimate: Estimate) -> Estimate:
+    """Tell the compiler that two numbers decide every size, which simplifies all its indexing."""
+    for tensor, axis, per_block in _grids(estimate):
+        for side in (0, 1):
+            torch._check(
+                tensor.shape[axis + side] == per_block * estimate.bins.indices.shape[2 + side]
+            )
+    return estimate
 
 
 def _sparse_step(stage: Stage, estimate: Estimate) -> Estimate:
-    return stage.sparse_step(estimate)
+    return stage.sparse_step(_with_linked_sizes(estimate))
 
 
 def _graph_step(stage: Stage, estimate: Estimate) -> Estimate:
-    return stage.graph_step(estimate)
+    return stage.graph_step(_with_linked_sizes(estimate))
 
 
 class _CompiledIteration:
-    def __init__(self, dynamic: bool) -> None:
-        self.sparse_step = torch.compile(_sparse_step, dynamic=dynamic)
-        self.graph_step = torch.compile(_graph_step, dynamic=dynamic)
-        self.failed = False
+    def __init__(self, any_size: bool) -> None:
+        self.steps = [torch.compile(step, dynamic=False) for step in (_sparse_step, _graph_step)]
+        self.any_size, self.failed = any_size, False
 
     def __call__(self, stage: Stage, estimate: Estimate) -> Estimate:
-        if not self.failed:
+        rows, columns = estimate.bins.indices.shape[2:4]
+        is_small = rows * columns < _FEWEST_BLOCKS or min(rows, columns) < _FEWEST_BLOCKS_A_SIDE
+        if not (self.failed or (self.any_size and is_small)):
             try:
-                with torch._dynamo.config.patch(recompile_limit=_MOST_GRAPHS):
-                    return self.graph_step(stage, self.sparse_step(stage, estimate))
+                return self._run(stage, estimate)
             except torch._dynamo.exc.TorchDynamoException as error:
                 self.failed = True
                 reason = str(error).strip().splitlines()[0]
@@ -37,7 +60,15 @@ class _CompiledIteration:
                 )
         return iterate(stage, estimate)
 
+    def _run(self, stage: Stage, estimate: Estimate) -> Estimate:
+        with torch._dynamo.config.patch(recompile_limit=_MOST_GRAPHS):
+            for step in self.steps:
+                for tensor, axis, _ in _grids(estimate) if self.any_size else ():
+                    torch._dynamo.maybe_mark_dynamic(tensor, [axis, axis + 1])
+                estimate = step(stage, estimate)
+        return estimate
 
-def compile_loop(loop: Loop, dynamic: bool) -> None:
-    """Compile step by step, so that steps of the same form share their code."""
-    loop.iterate = _CompiledIteration(dynamic)
+
+def compile_loop(loop: Loop, any_size: bool) -> None:
+    """Compile a trained loop step by step, so that steps of the same form share their code."""
+    loop.iterate = _CompiledIteration(any_size)

@@ -6,6 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from .buffers import keep_freed_memory
 from .compilation import compile_loop
 from .devices import Device, resolve_device
 from .files import PathLike
@@ -65,8 +66,9 @@ def shared_model(
 def _load(
     preset: str, weights: str | None, device: torch.device, compiled: bool, _version: object
 ) -> LERaG:
+    keep_freed_memory()
     model = LERaG.from_preset(preset) if weights is None else LERaG.from_weights(weights)
     for loop in (model.luma, model.chroma):
         if compiled and isinstance(loop, TrainedLoop):
-            compile_loop(loop, dynamic=True)
+            compile_loop(loop, any_size=True)
     return model.to(device, torch.float32).requires_grad_(False).eval()

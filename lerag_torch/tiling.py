@@ -50,7 +50,8 @@ def restore_tiled(
     if side < 1:
         raise ValueError(f"the tile size must be positive, not {side}")
     periods, margins = zip(*(_period_and_margin(model, jpeg, axis) for axis in (0, 1)), strict=True)
-    tiles = list(product(*(_spans(jpeg.size[axis], side, periods[axis]) for axis in (0, 1))))
+    down, across = (_spans(jpeg.size[axis], side, periods[axis]) for axis in (0, 1))
+    tiles = list(product(down, across))
     rates = _file_rates(model, jpeg, device) if len(tiles) > 1 else {}
     result = torch.empty(len(jpeg), len(jpeg.indices), *jpeg.size, device=output_device)
     for tile in progress(tiles):

@@ -81,7 +81,8 @@ def fresh_compiler():
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
 def test_compiled_code_serves_every_size(fresh_compiler):
     files = [
-        encode(photo(*size, "L"), quality=10) for size in ((72, 88), (120, 56), (64, 64), (5, 9))
+        encode(photo(*size, "L"), quality=10)
+        for size in ((200, 200), (300, 130), (150, 333), (5, 9))
     ]
     lerag.decode(files[0], "fast", "cpu", compile=True)
     with torch.compiler.set_stance("fail_on_recompile"):
@@ -93,7 +94,7 @@ def test_compiled_code_serves_every_size(fresh_compiler):
 
 
 def test_compilation_falls_back_without_a_compiler(fresh_compiler):
-    data = encode(photo(72, 88, "L"))
+    data = encode(photo(200, 200, "L"))
     missing = {"cpp.cxx": (None, "no-such-compiler"), "force_disable_caches": True}
     with (
         torch._inductor.config.patch(missing),

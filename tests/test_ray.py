@@ -6,20 +6,23 @@ import torch
 from isolation import run_isolated
 from PIL import Image
 from samples import encode, photo, tensor
+from test_docs import ROOT, blocks
 
 import lerag_torch as lerag
 
 SCRIPT = """
-import json, sys
+import json, os, sys
 from pathlib import Path
 import numpy as np
 import ray
-from lerag_torch.integrations.ray import decode_dataset, decode_folder
+from lerag_torch.integrations.ray import decode_dataset
 
 root = Path(sys.argv[1])
 ray.init(num_cpus=2, include_dashboard=False, _node_ip_address="127.0.0.1",
          object_store_memory=200_000_000)
-files = decode_folder(root / "in", root / "out", preset="fast").take_all()
+os.chdir(root)
+exec(sys.argv[2])  # The manual's sample, which leaves its rows in `report`.
+files = report.take_all()
 items = [{"name": path.stem, "bytes": path.read_bytes()} for path in root.rglob("*.jpg")]
 rows = decode_dataset(ray.data.from_items(items, override_num_blocks=1), preset="fast").take_all()
 np.savez(root / "images.npz", **{row["name"]: row["image"] for row in rows})
@@ -31,22 +34,25 @@ errors = {row["name"]: row["error"] for row in rows}
 def test_a_folder_and_a_dataset_on_a_local_cluster(tmp_path):
     data = encode(photo(), quality=20)
     contents = {
-        "in/sub/new.jpg": data,
-        "in/done.jpg": encode(photo(9, 8, "L")),
-        "in/bad.jpg": b"text",
-        "out/done.png": b"from an earlier run",
+        "photos/sub/new.jpg": data,
+        "photos/done.jpg": encode(photo(9, 8, "L")),
+        "photos/bad.jpg": b"text",
+        "restored/done.png": b"from an earlier run",
     }
     for name, content in contents.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_bytes(content)
     # Ray's defaults probe outside addresses.
-    run_isolated([sys.executable, "-c", SCRIPT, tmp_path], RAY_USAGE_STATS_ENABLED="0")
+    (sample,) = (
+        each for each in blocks(ROOT / "docs/pipelines.md", "python") if "import ray" in each
+    )
+    run_isolated([sys.executable, "-c", SCRIPT, tmp_path, sample], RAY_USAGE_STATS_ENABLED="0")
 
     files, errors = json.loads((tmp_path / "report.json").read_text())
     bad, done, new = sorted(files, key=lambda row: row["path"])
     assert [row["status"] for row in (bad, done, new)] == ["failed", "skipped", "decoded"]
     assert "bad.jpg: not a JPEG" in bad["error"]
-    assert (tmp_path / "out/done.png").read_bytes() == contents["out/done.png"]
+    assert (tmp_path / "restored/done.png").read_bytes() == contents["restored/done.png"]
     expected = lerag.decode(data, "fast", "cpu")
     torch.testing.assert_close(tensor(Image.open(new["output"])), expected, atol=1 / 255, rtol=0)
 

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..buffers import stored
+
 BLOCK = 8
 
 
@@ -20,12 +22,12 @@ def dct_matrix(size: int, like: Tensor) -> Tensor:
 def to_blocks(planes: Tensor, size: int = BLOCK) -> Tensor:
     """(..., H, W) to (..., H / size, W / size, size * size)."""
     grid = planes.unflatten(-1, (-1, size)).unflatten(-3, (-1, size))
-    return grid.transpose(-3, -2).flatten(-2)
+    return stored(grid.transpose(-3, -2)).flatten(-2)
 
 
 def from_blocks(blocks: Tensor, size: int = BLOCK) -> Tensor:
     """The inverse of `to_blocks`."""
-    return blocks.unflatten(-1, (size, size)).transpose(-3, -2).flatten(-2).flatten(-3, -2)
+    return stored(blocks.unflatten(-1, (size, size)).transpose(-3, -2)).flatten(-2).flatten(-3, -2)
 
 
 def exact_matmul(left: Tensor, right: Tensor) -> Tensor:

@@ -64,7 +64,9 @@ class Exif:
         if _X_RESOLUTION in self.entries:
             return bytes(self.data)
         pack, data = self._pack, self.data + bytes(len(self.data) % 2)
-        entries = {tag: data[at : at + _ENTRY_SIZE] for tag, at in self._directory(self._read("I", 4))}
+        entries = {
+            tag: data[at : at + _ENTRY_SIZE] for tag, at in self._directory(self._read("I", 4))
+        }
         for tag, value in zip((_X_RESOLUTION, _Y_RESOLUTION), dpi, strict=True):
             entries[tag] = pack("HHII", tag, _RATIONAL, 1, len(data))
             data += pack("II", round(value * 100), 100)

@@ -1,5 +1,8 @@
 """Moving between a subsampled component and the full pixel grid."""
 
+from functools import reduce
+
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -29,7 +32,11 @@ def downsample(planes: Tensor, ratio: Ratio) -> Tensor:
     rows, columns = int(ratio[0]), int(ratio[1])
     if (rows, columns) != ratio:
         return F.interpolate(planes, scale_factor=(1 / ratio[0], 1 / ratio[1]), mode="area")
-    return F.avg_pool2d(planes, (rows, columns), ceil_mode=True)
+    # Adding strided views is several times faster than avg_pool2d on a CPU.
+    planes = reduce(
+        torch.add, pad_to_multiple(planes, rows, columns).unflatten(2, (-1, rows)).unbind(3)
+    )
+    return reduce(torch.add, planes.unflatten(3, (-1, columns)).unbind(4)) / (rows * columns)
 
 
 def interpolate(samples: Tensor, ratio: Ratio, mode: str = "bilinear") -> Tensor:

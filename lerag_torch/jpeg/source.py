@@ -38,13 +38,13 @@ def source_bytes(source: Source) -> bytes:
                 "a tensor source holds a file's bytes as 1-D uint8; for pixels, use from_pixels"
             )
         return source.cpu().numpy().tobytes()
-    if not hasattr(source, "read"):
+    if (read := getattr(source, "read", None)) is None:
         raise TypeError(
             f"expected a path, bytes, binary file or uint8 tensor, not {type(source).__name__}"
         )
     if "b" not in str(getattr(source, "mode", "b")) and hasattr(source, "encoding"):
         raise TypeError("the file must be open in binary mode")
-    return bytes(source.read())
+    return bytes(read())
 
 
 @contextmanager

@@ -31,7 +31,7 @@ def libjpeg_tables(quality: ArrayLike) -> NDArray[np.int64]:
     """The baseline luma and chroma tables, (..., 2, 8, 8), for each quality in 1..100."""
     levels = np.asarray(quality)
     if levels.size == 0 or not np.isin(levels, range(1, 101)).all():
-        raise ValueError(f"quality must be a whole number from 1 to 100, not {quality}")
+        raise ValueError(f"quality must be a whole number from 1 to 100, not {levels}")
     levels = levels.astype(np.int64)[..., None, None, None]
     percent = np.where(levels < 50, 5000 // levels, 200 - 2 * levels)
     return ((_STANDARD * percent + 50) // 100).clip(1, 255)

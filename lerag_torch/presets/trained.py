@@ -7,20 +7,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..buffers import reuse
 from ..jpeg.bins import Bins
 from ..jpeg.sampling import FULL, Ratio, downsample, interpolate, match_means
 from ..loop import Estimate, Loop, Stage
 from ..priors.laplacian import mmse_offsets
-from .trained_stage import (
-    CELL,
-    CELL_AREA,
-    Architecture,
-    TrainedStage,
-    blocks_to_features,
-    cells_to_planes,
-    linear,
-    split_blocks,
-)
+from .layers import CELL, CELL_AREA, add_blocks, blocks_to_features, cells_to_planes, linear
+from .trained_stage import Architecture, TrainedStage
 
 # Luma and chroma of a model that `lerag train` starts from scratch.
 ARCHITECTURES = {
@@ -73,15 +66,16 @@ class TrainedLoop(Loop):
         bins = Bins(bins.indices, bins.steps / unit[..., None])
         planes = bins.pixels(offsets)
 
-        levels = F.avg_pool2d(planes, CELL) * unit
+        levels = downsample(planes, (CELL, CELL)) * unit
         memory = {"offsets": offsets}
         if guide is not None:
-            levels = torch.cat([levels, F.avg_pool2d(guide, CELL)], 1)
+            levels = torch.cat([levels, downsample(guide, (CELL, CELL))], 1)
             memory["guide"] = guide / (noise * _LUMA_UNIT)
         is_ac = torch.arange(64, device=planes.device) > 0
         small = blocks_to_features(bins.indices.clamp(-2, 2) * is_ac)
-        blocks = self.read_indices(torch.cat([small, small.abs()], -1)) + self.read_table(table)
-        state = split_blocks(blocks) + self.read_levels(levels.movedim(1, 3) / 128)
+        blocks = self.read_indices(torch.cat([small, small.abs()], -1))
+        blocks = torch.add(blocks, self.read_table(table), out=reuse(blocks))
+        state = add_blocks(self.read_levels(levels.movedim(1, 3) / 128), blocks)
         return Estimate(planes, bins, unit, {**memory, "state": state})
 
     def upsample(self, estimate: Estimate, luma: Tensor, ratio: Ratio) -> Tensor:

@@ -11,13 +11,24 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..buffers import reuse, stored
 from ..jpeg.bins import HALF_WIDTH
-from ..jpeg.dct import dct_matrix, from_blocks, to_blocks
+from ..jpeg.dct import dct_matrix, to_blocks
 from ..loop import Estimate
 from ..priors.grid_graph import DIRECTIONS, edge_weights, lerag_step
+from .layers import (
+    CELL,
+    CELL_AREA,
+    add_blocks,
+    add_linear,
+    blocks_to_features,
+    cells_to_planes,
+    convolve,
+    join_cells,
+    linear,
+    planes_to_cells,
+)
 
-CELL = 4
-CELL_AREA = CELL * CELL
 _MAGNITUDE_FLOOR = 0.05
 # Keeps one step on L D^-1 L, whose spectrum ends near 16, short of gross overshoot.
 _MAX_STRENGTH = 0.3
@@ -33,48 +44,6 @@ class Architecture:
     patch: int
     graph_stages: int
     sparse: bool = True
-
-
-def linear(inputs: int, outputs: int, gain: float = 1.0, bias: float = 0.0) -> nn.Linear:
-    """A layer whose default initial weights are multiplied by `gain`."""
-    layer = nn.Linear(inputs, outputs)
-    with torch.no_grad():
-        layer.weight.mul_(gain)
-        layer.bias.fill_(bias)
-    return layer
-
-
-def planes_to_grid(planes: Tensor, size: int) -> Tensor:
-    """(B, P, H, W) to (B, H / size, W / size, P * size^2)."""
-    grid = planes.unflatten(3, (-1, size)).unflatten(2, (-1, size))
-    return grid.permute(0, 2, 4, 1, 3, 5).flatten(3)
-
-
-def cells_to_planes(cells: Tensor) -> Tensor:
-    """The inverse of `planes_to_grid` for 4x4 cells."""
-    return from_blocks(cells.unflatten(-1, (-1, CELL_AREA)).movedim(3, 1), CELL)
-
-
-def blocks_to_features(coefficients: Tensor) -> Tensor:
-    """(B, P, rows, columns, 64) to (B, rows, columns, P * 64)."""
-    return coefficients.movedim(1, 3).flatten(3)
-
-
-def split_blocks(features: Tensor) -> Tensor:
-    """Deal each block's features out to its four cells: (B, h, w, 4 C) to (B, 2 h, 2 w, C)."""
-    return features.unflatten(-1, (2, 2, -1)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
-
-
-def _join_cells(features: Tensor) -> Tensor:
-    return features.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).transpose(2, 3).flatten(3)
-
-
-def _convolve(
-    features: Tensor, weight: Tensor, bias: Tensor | None = None, padding: int = 0, groups: int = 1
-) -> Tensor:
-    # Features stay last in memory, where both the convolutions and the linear layers are fastest.
-    result = F.conv2d(features.permute(0, 3, 1, 2), weight, bias, padding=padding, groups=groups)
-    return result.permute(0, 2, 3, 1)
 
 
 def _initial_atoms(patch: int, count: int) -> tuple[Tensor, Tensor]:
@@ -110,38 +79,38 @@ class TrainedSparseStep(nn.Module):
         self.gate_slope = nn.Parameter(torch.full((own,), -0.5))
         self.borrow = linear(shape.channels, own, gain=0.05) if guided else None
 
-    def analyse(self, estimate: Estimate) -> tuple[Tensor, Tensor, Tensor]:
-        """The codes, their log energies, and what the state learns from them."""
+    def analyse(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
+        """The codes, and features for the state that begin with their log energies."""
         planes = estimate.planes
         if self.guided:
             planes = torch.cat([planes, estimate.memory["guide"]], 1)
         trail = self.patch - CELL - self.lead
         padded = F.pad(planes, (self.lead, trail, self.lead, trail), mode="replicate")
         atoms = self._by_cell(self.analysis - self.analysis.mean(1, keepdim=True))
-        codes = _convolve(planes_to_grid(padded, CELL), atoms, groups=planes.shape[1])
+        codes = convolve(planes_to_cells(stored(padded)), atoms, groups=planes.shape[1])
         energy = torch.addcmul(codes.new_full((), _MAGNITUDE_FLOOR), codes, codes)
-        log_energy = features = energy.log()
-        if self.guided:
-            # Energies alone hide whether chroma rises or falls with luma.
-            signs = (codes * energy.rsqrt()).unflatten(-1, (self.planes + 1, -1))
-            agreement = (signs[..., :-1, :] * signs[..., -1:, :]).flatten(-2)
-            features = torch.cat([log_energy, 2 * agreement], -1)
-        return codes, log_energy, F.linear(features, self.read.weight / 2, self.read.bias)
+        if not self.guided:
+            return codes, stored(torch.log(energy, out=reuse(energy)))
+        # Energies alone hide whether chroma rises or falls with luma.
+        signs = (codes * energy.rsqrt()).unflatten(-1, (self.planes + 1, -1))
+        agreement = (signs[..., :-1, :] * (2 * signs[..., -1:, :])).flatten(-2)
+        return codes, stored(torch.cat([energy.log(), agreement], -1))
 
-    def correction(self, codes: Tensor, log_energy: Tensor, state: Tensor) -> Tensor:
-        """What to subtract from the planes, cell by cell."""
+    def correction(self, codes: Tensor, features: Tensor, state: Tensor) -> Tensor:
+        """What to subtract from the planes. May overwrite `features`."""
         own = self.gate.out_features
-        gate = torch.addcmul(self.gate(state), log_energy[..., :own], self.gate_slope).sigmoid()
-        rejected = codes[..., :own] * gate
+        log_energy = features[..., :own].contiguous()
+        gate = torch.addcmul(self.gate.bias, log_energy, self.gate_slope, out=reuse(log_energy))
+        gate = add_linear(gate, state, self.gate.weight)
+        gate = torch.sigmoid(gate, out=reuse(gate))
+        rejected = torch.mul(gate, codes[..., :own], out=reuse(gate))
         if self.borrow is not None:
             gains = self.borrow(state).unflatten(-1, (self.planes, -1))
             rejected = rejected + (gains * codes[..., None, own:]).flatten(-2)
         # The transposed convolution, written as a plain one because that is faster.
         atoms = self._by_cell(self.synthesis).flip(2, 3).unflatten(0, (self.planes, -1))
         span = self.patch // CELL
-        cells = _convolve(
-            rejected, atoms.transpose(1, 2).flatten(0, 1), None, span - 1, self.planes
-        )
+        cells = convolve(rejected, atoms.transpose(1, 2).flatten(0, 1), None, span - 1, self.planes)
         rows = slice(self.lead, self.lead + CELL * state.shape[1])
         columns = slice(self.lead, self.lead + CELL * state.shape[2])
         return cells_to_planes(cells)[..., rows, columns]
@@ -187,14 +156,19 @@ class TrainedStage(nn.Module):
     def sparse_step(self, estimate: Estimate) -> Estimate:
         planes, memory = estimate.planes, estimate.memory
         offsets = self.read_offsets(blocks_to_features(memory["offsets"]))
-        state = memory["state"] + split_blocks(offsets)
-        if self.sparse is not None:
-            codes, log_energy, summary = self.sparse.analyse(estimate)
-            state = state + summary
-        state = state + _convolve(F.silu(state), self.mix.weight, self.mix.bias, padding=1)
+        if self.sparse is None:
+            state = add_blocks(memory["state"], offsets)
+        else:
+            codes, features = self.sparse.analyse(estimate)
+            offsets = torch.add(offsets, self.sparse.read.bias.repeat(4), out=reuse(offsets))
+            state = add_blocks(memory["state"], offsets)
+            state = add_linear(state, features, self.sparse.read.weight / 2)
+        mixed = convolve(F.silu(state), self.mix.weight, self.mix.bias, padding=1)
+        state = torch.add(state, mixed, out=reuse(state))
+        del mixed
         active = F.silu(state)
         if self.sparse is not None:
-            planes = planes - self.sparse.correction(codes, log_energy, active)
+            planes = planes - self.sparse.correction(codes, features, active)
         planes = planes + cells_to_planes(self.nudge(active))
         return estimate.advance(planes, state=state, active=active)
 
@@ -206,7 +180,7 @@ class TrainedStage(nn.Module):
             planes = self.graph(planes, memory.get("guide"), active)
         # The source had no pixel outside 8 bits, which says much about black-on-white text.
         planes = planes.maximum(-128 / estimate.unit).minimum(127 / estimate.unit)
-        gain = self.bin_gain(_join_cells(active)).unflatten(-1, (-1, 64)).movedim(3, 1)
-        offsets = (estimate.bins.offsets(planes) * gain).tanh() * HALF_WIDTH
+        gain = self.bin_gain(join_cells(active)).unflatten(-1, (-1, 64)).movedim(3, 1)
+        offsets = (estimate.bins.offsets(planes) * gain).tanh_() * HALF_WIDTH
         memory["offsets"] = offsets
         return Estimate(estimate.bins.pixels(offsets), estimate.bins, estimate.unit, memory)

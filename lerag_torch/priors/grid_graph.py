@@ -5,10 +5,13 @@ and compiled kernels then run over contiguous memory, without masks.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..buffers import stored
 
 # (down, across) for half of the neighbours; each edge also serves the opposite direction.
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
@@ -24,13 +27,13 @@ def edge_weights(features: Tensor, cutoffs: Tensor) -> list[Tensor]:
         - Output: 4 of (B, 1, W + 1 + H * W), after a frame of zeros
     """
     width = features.shape[-1]
-    logits = _framed((cutoffs + _barriers(cutoffs)).flatten(2), width, _NO_EDGE)
+    logits = _framed(stored(cutoffs + _barriers(cutoffs)).flatten(2), width, _NO_EDGE)
     framed = _framed(features.flatten(2), width)
     weights = []
     for logit, offset in zip(logits[..., : -width - 1].split(1, 1), _offsets(width), strict=True):
         for step in _differences(framed, offset, width).split(1, 1):
             logit = torch.addcmul(logit, step, step, value=-1)
-        weights.append(logit.sigmoid())
+        weights.append(logit.sigmoid_())
     return weights
 
 
@@ -44,7 +47,7 @@ def lerag_step(planes: Tensor, weights: Sequence[Tensor], strength: Tensor) -> T
     """
     width, signal = planes.shape[-1], planes.flatten(2)
     first, *others = (weight for weight, _ in _neighbours(weights, width))
-    degree = sum(others, first)
+    degree = reduce(Tensor.add_, others[1:], first + others[0])
     # The self-loop of weight 1 cancels in L, but keeps D away from 0.
     roughness = _Laplacian.apply(signal, degree, width, *weights)
     roughness = roughness * (strength.flatten(2) / (degree + 1))

@@ -89,8 +89,8 @@ def train(
             optimizer.load_state_dict(saved["optimizer"])
             first, best = saved["step"], saved["best"]
         if compiled:
-            compile_loop(model.luma, dynamic=False)
-            compile_loop(model.chroma, dynamic=False)
+            compile_loop(model.luma, any_size=False)
+            compile_loop(model.chroma, any_size=False)
 
         def store(step: int) -> None:
             state = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}

@@ -1,0 +1,45 @@
+"""Saving memory traffic in inference, where it costs a CPU more than the arithmetic."""
+
+import torch
+from torch import Tensor
+
+_GLIBC_LARGEST_THRESHOLD = 32 << 20
+
+
+def _is_eager_inference() -> bool:
+    return not (torch.is_grad_enabled() or torch.compiler.is_compiling())
+
+
+def reuse(spent: Tensor) -> Tensor | None:
+    """An `out=` argument that overwrites `spent`, unless autograd or a compiler is watching."""
+    return spent if _is_eager_inference() else None
+
+
+def stored(tensor: Tensor) -> Tensor:
+    """Make the compiler store `tensor` in its present shape.
+
+    Fused into a later reshape, it would be indexed by division, in loops that do not vectorise.
+    """
+    if torch.is_grad_enabled() or not torch.compiler.is_compiling():
+        return tensor
+    tensor = tensor.contiguous()
+    return tensor.as_strided(tensor.shape, tensor.stride())
+
+
+def packed(view: Tensor) -> Tensor:
+    """`view.contiguous()`, several times faster if the last axis is 4 adjacent floats."""
+    is_plain = type(view) is Tensor and view.is_cpu and view.dtype == torch.float32
+    if not (_is_eager_inference() and is_plain and view.shape[-1] == 4 and view.stride(-1) == 1):
+        return stored(view.contiguous())
+    if any(step % 4 for step in (view.storage_offset(), *view.stride()[:-1])):
+        return view.contiguous()
+    # The copy loop then moves one 16-byte element at a time, along the next axis.
+    return view.view(torch.complex128).contiguous().view(torch.float32)
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each large temporary to the system, only to fault it in again.
+
+    It keeps blocks up to the largest size that it has seen freed. This one is never touched.
+    """
+    torch.empty(_GLIBC_LARGEST_THRESHOLD - (1 << 16), dtype=torch.uint8, device="cpu")

@@ -1,0 +1,65 @@
+"""Layers and layouts of the trained stages.
+
+Features go last, (B, rows, columns, C), on a grid of 4x4 cells or of 8x8 blocks. That is where
+both convolutions and linear layers are fastest.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..buffers import packed, reuse, stored
+
+CELL = 4
+CELL_AREA = CELL * CELL
+
+
+def linear(inputs: int, outputs: int, gain: float = 1.0, bias: float = 0.0) -> nn.Linear:
+    """A layer whose default initial weights are multiplied by `gain`."""
+    layer = nn.Linear(inputs, outputs)
+    with torch.no_grad():
+        layer.weight.mul_(gain)
+        layer.bias.fill_(bias)
+    return layer
+
+
+def add_linear(total: Tensor, features: Tensor, weight: Tensor) -> Tensor:
+    """`total + features @ weight.T` in one pass. May overwrite `total`."""
+    rows = stored(total).flatten(0, -2)
+    return torch.addmm(rows, features.flatten(0, -2), weight.T, out=reuse(rows)).view_as(total)
+
+
+def convolve(
+    features: Tensor, weight: Tensor, bias: Tensor | None = None, padding: int = 0, groups: int = 1
+) -> Tensor:
+    """`conv2d` with features last."""
+    result = F.conv2d(features.permute(0, 3, 1, 2), weight, bias, padding=padding, groups=groups)
+    return result.permute(0, 2, 3, 1)
+
+
+def planes_to_cells(planes: Tensor) -> Tensor:
+    """(B, P, H, W) to (B, H / 4, W / 4, P * 16)."""
+    grid = planes.unflatten(3, (-1, CELL)).unflatten(2, (-1, CELL))
+    return packed(grid.permute(0, 2, 4, 1, 3, 5)).flatten(3)
+
+
+def cells_to_planes(cells: Tensor) -> Tensor:
+    """The inverse of `planes_to_cells`."""
+    grid = cells.unflatten(3, (-1, CELL, CELL)).permute(0, 3, 1, 4, 2, 5)
+    return packed(grid).flatten(4).flatten(2, 3)
+
+
+def blocks_to_features(coefficients: Tensor) -> Tensor:
+    """(B, P, rows, columns, 64) to (B, rows, columns, P * 64)."""
+    return coefficients.movedim(1, 3).flatten(3)
+
+
+def add_blocks(cells: Tensor, blocks: Tensor) -> Tensor:
+    """Deal each block's 4 C features out to its four cells, and add them to theirs."""
+    dealt = blocks.unflatten(3, (2, -1)).transpose(2, 3)
+    return stored(cells.reshape(dealt.shape) + dealt).reshape(cells.shape)
+
+
+def join_cells(cells: Tensor) -> Tensor:
+    """Gather the features of each block's four cells: (B, 2 h, 2 w, C) to (B, h, w, 4 C)."""
+    return stored(cells.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).transpose(2, 3)).flatten(3)

@@ -1,0 +1,89 @@
+"""Each script runs on tiny inputs, and writes what it promises."""
+
+import csv
+import importlib
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import scipy.ndimage
+import torch
+from dncnn import DnCNN3
+from samples import photo
+
+FIRST, LAST = np.random.default_rng(0).normal(0, 0.1, (2, 2, 3, 3)).astype("f4")
+
+
+@pytest.fixture(autouse=True)
+def inputs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("classic5").mkdir()
+    photo(40, 40, "L").save("classic5/butterfly.png")
+    # A two-layer network in MatConvNet's layout.
+    with h5py.File("net.mat", "w") as file:
+        layers = [file.create_group(name) for name in "abc"]
+        for layer, kernel, outputs in ((layers[0], FIRST[:, None], 2), (layers[2], LAST, 1)):
+            parts = [
+                layer.create_dataset(name, data=values).ref
+                for name, values in (("kernel", kernel), ("bias", np.zeros((1, outputs), "f4")))
+            ]
+            layer.create_dataset("weights", data=np.array(parts, h5py.ref_dtype)[:, None])
+        references = np.array([layer.ref for layer in layers], h5py.ref_dtype)
+        file.create_dataset("net/layers", data=references[:, None])
+
+
+def test_dncnn_transposes_kernels_and_subtracts():
+    image = torch.rand(9, 7).numpy()
+    hidden = [scipy.ndimage.correlate(image, kernel.T, mode="constant").clip(0) for kernel in FIRST]
+    noise = sum(
+        scipy.ndimage.correlate(h, k.T, mode="constant") for h, k in zip(hidden, LAST, strict=True)
+    )
+    found = DnCNN3(Path("net.mat"))(torch.from_numpy(image)[None, None])
+    assert found[0, 0].numpy() == pytest.approx(image - noise, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("command", "table", "picture"),
+    [
+        ("paper_tables classic5 --dncnn net.mat", "tables", "tables"),
+        ("quality_curve classic5 --methods JPEG fast", "run_times", "quality_curve"),
+        (
+            "regularisers classic5 classic5 --crop 24 --lambdas 0.1 1",
+            "regularisers",
+            "regularisers",
+        ),
+        (
+            "dictionary_size classic5 classic5 --sizes 20 40 --patches 300 --iterations 2",
+            "dictionary_size",
+            "dictionary_size",
+        ),
+        ("graph_spectra", "graph_spectra", "graph_spectra"),
+        ("convergence classic5 --iterations 2", "convergence", "convergence"),
+        ("standard_sets classic5 --quality 10", "standard_sets", "quality_against_time"),
+        (
+            "robustness classic5 --layouts gray --quality 20 --from-pixels",
+            "robustness_balanced",
+            None,
+        ),
+        ("speed net.mat --presets fast --megapixels 0.002 --rounds 1 --turn 0", "speed", None),
+        ("large_images --preset fast --megapixels 0.01", "large_images_fast", None),
+    ],
+)
+def test_script(command, table, picture, monkeypatch):
+    monkeypatch.setattr(sys, "argv", command.split())
+    importlib.import_module(sys.argv[0]).main()
+    rows = list(csv.DictReader(Path("results", f"{table}.csv").read_text().splitlines()))
+    assert rows and "published" not in str(rows)
+    assert picture is None or Path("results", f"{picture}.png").exists()
+    for path in Path("results").glob("*_published.csv"):
+        assert all("(published)" in line for line in path.read_text().splitlines()[1:])
+
+
+def test_demo(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["demo"])
+    importlib.import_module("demo").main()
+    before, after = (float(line.split()[1]) for line in capsys.readouterr().out.splitlines()[:2])
+    assert after > before + 1
+    assert Path("demo.png").exists()

@@ -1,0 +1,63 @@
+"""The notebooks and the manual's code samples run."""
+
+import re
+import shlex
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from samples import photo
+
+from lerag_torch.cli.main import build_parser, main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("lerag ")]
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("photo.jpg", "photos/cats/a.jpg", "photos/dogs/b.jpg", "originals/a.png"):
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        photo().save(name, quality=20)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_samples(page, files):
+    names = {}
+    # tests/test_ray.py runs the sample that starts a cluster.
+    for block in (each for each in blocks(page, "python") if "import ray" not in each):
+        exec(compile(block, str(page), "exec"), names)
+    assert "lerag" in names
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda p: p.name)
+def test_command_samples(page, files):
+    for arguments in commands(page):
+        if arguments[0].startswith("train"):  # These take hours.
+            assert build_parser().parse_args(arguments).run
+        else:
+            assert main(arguments) == 0, arguments
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks(path, files):
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=120).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
