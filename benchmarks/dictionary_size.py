@@ -32,8 +32,8 @@ def main() -> None:
     parser = parser_for(__doc__, "the images to report on; the first gives the difference picture")
     parser.add_argument("training", type=Path, help="the images to learn atoms from")
     parser.add_argument("--sizes", type=int, nargs="+", default=[400, 1000, 2000, 4000, 7000])
-    parser.add_argument("--patches", type=int, default=120000)
-    parser.add_argument("--iterations", type=int, default=8)
+    parser.add_argument("--patches", type=int, default=80000)
+    parser.add_argument("--iterations", type=int, default=6)
     options = parser.parse_args()
     paths, rows, pictures = find_images(options.folder), [], []
     for size in options.sizes:

@@ -24,7 +24,7 @@ def main() -> None:
     parser.add_argument(
         "--lambdas", type=float, nargs="+", default=[0.01, 0.05, 0.2, 0.8, 3.2, 12.8]
     )
-    parser.add_argument("--crop", type=int, default=96, help="side of the validation centres")
+    parser.add_argument("--crop", type=int, default=80, help="side of the validation centres")
     options = parser.parse_args()
     held_out = [load_image(path, gray=True) for path in find_images(options.validation)]
     crops = torch.stack([center_crop(image, options.crop) for image in held_out])

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_map
 
 import lerag_torch as lerag
 from lerag_torch import decoding
-from lerag_torch.jpeg.dct import block_dct
+from lerag_torch.jpeg import dct
 
 JPEG = lerag.compress(tensor(photo(24, 32))[None], 20)
 
@@ -58,16 +58,22 @@ def test_fixed_steps_give_the_same_image():
 def test_bins_hold_under_autocast_and_reduced_matmuls(preset, device):
     model = lerag.LERaG.from_preset(preset).to(device)
     images = tensor(photo(24, 32))[None].to(device)
-    exact, jpeg = block_dct(images * 255), lerag.compress(images, 100)
+    exact, jpeg = dct.block_dct(images * 255), lerag.compress(images, 100)
     torch.set_float32_matmul_precision("medium")
     try:
         with torch.autocast(device.type, torch.bfloat16):
-            torch.testing.assert_close(block_dct(images * 255), exact, atol=1e-3, rtol=0)
+            torch.testing.assert_close(dct.block_dct(images * 255), exact, atol=1e-3, rtol=0)
             components = model.components(jpeg)
     finally:
         torch.set_float32_matmul_precision("highest")
     for plane, indices, tables in zip(components, jpeg.indices, jpeg.tables, strict=True):
         assert steps_from_centres(plane, indices, tables).max() <= 0.5
+
+
+def test_the_dct_avoids_tf32_on_cuda(monkeypatch):
+    assert not dct._matmul_may_round("cuda")
+    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+    assert dct._matmul_may_round("cuda")
 
 
 @pytest.fixture

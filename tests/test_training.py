@@ -34,7 +34,7 @@ def weights(path, part="luma"):
 
 
 def test_training_from_scratch_learns(capsys):
-    checks = ["--validation", "images", "--validate-every", "40"]
+    checks = ["--part", "luma", "--validation", "images", "--validate-every", "40"]
     assert train("w", "--preset", "fast", "--crop", "32", "--batch", "4", *checks, steps=80) == 0
     assert capsys.readouterr().out.count("validation gain") == 2
     truth = photo(96, 96, "L")
@@ -51,7 +51,7 @@ def test_a_killed_run_resumes_to_the_same_weights(monkeypatch, capsys):
 
     def die_in_step_5(*arguments):
         calls.append(1)
-        if len(calls) == 5:
+        if len(calls) == 9:  # Luma and chroma each draw a batch.
             raise KeyboardInterrupt
         return original(*arguments)
 
@@ -61,8 +61,9 @@ def test_a_killed_run_resumes_to_the_same_weights(monkeypatch, capsys):
     assert train(*resumable, "--seed", "1", steps=6) == 1
     assert "different seed" in capsys.readouterr().err
     assert train(*resumable, steps=6) == 0
-    assert len(calls) == 5 + 3
-    torch.testing.assert_close(weights("resumed"), weights("whole"), atol=1e-6, rtol=0)
+    assert len(calls) == 9 + 2 * 3
+    for part in ("luma", "chroma"):
+        assert torch.equal(weights("resumed", part), weights("whole", part))
 
 
 @pytest.mark.parametrize(("part", "other"), [("luma", "chroma"), ("chroma", "luma")])

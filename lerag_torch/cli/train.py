@@ -11,7 +11,7 @@ def add_commands(commands: Commands) -> None:
     """Register both commands."""
     parser = _training_parser(commands, "train", "weights", "train or fine-tune a decoder")
     add = parser.add_argument
-    add("--part", choices=("luma", "chroma"), default="luma", help="what to train; default: luma")
+    add("--part", choices=("both", "luma", "chroma"), default="both", help="default: both")
     start = parser.add_mutually_exclusive_group()
     start.add_argument(
         "--preset", choices=("balanced", "fast"), default="balanced", help="size, from scratch"

@@ -33,7 +33,7 @@ def from_blocks(blocks: Tensor, size: int = BLOCK) -> Tensor:
 def exact_matmul(left: Tensor, right: Tensor) -> Tensor:
     """A product that neither autocast nor TF32 may round: their error exceeds a fine bin."""
     device = left.device.type
-    if device == "cuda" or (device == "cpu" and _cpu_matmul_is_reduced()):
+    if _matmul_may_round(device):
         # TF32 is a process-wide switch, so it is avoided, not toggled. It never touches float64.
         return (left.double() @ right.double()).to(left.dtype)
     if device == "meta":
@@ -42,10 +42,11 @@ def exact_matmul(left: Tensor, right: Tensor) -> Tensor:
         return left @ right
 
 
-def _cpu_matmul_is_reduced() -> bool:
+def _matmul_may_round(device: str) -> bool:
     if torch.compiler.is_compiling():
-        return False  # The setting cannot be traced.
-    return torch.backends.mkldnn.matmul.fp32_precision in ("bf16", "tf32")  # type: ignore[attr-defined]
+        return device == "cuda"  # The setting cannot be traced.
+    backend = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn}.get(device)
+    return backend is not None and backend.matmul.fp32_precision in ("bf16", "tf32")
 
 
 def block_dct(planes: Tensor) -> Tensor:

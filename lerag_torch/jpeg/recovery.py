@@ -13,11 +13,13 @@ from .dct import BLOCK, block_dct
 from .encoder import SUBSAMPLINGS, Quality, assemble, check_images, component_tables, luma_factors
 from .hard_decoder import hard_decode
 from .quality_estimate import estimate_quality
-from .sampling import downsample, interpolate, pad_to_multiple
+from .sampling import downsample, fit, interpolate, pad_to_multiple
 
 _UPSAMPLERS = ("bilinear", "nearest")
 _DEBLUR_STEPS = 6
-_SEARCH_STEPS = 8
+_SEARCH_STEPS = 24
+# The search ends once this share of the pixels, or less, is unexplained.
+_NEGLIGIBLE = 1e-4
 # How far a decoder's integer arithmetic can land from ours, in gray levels.
 _ROUNDING = 2.0
 # Another layout must fit this much better to displace a more common one.
@@ -50,14 +52,15 @@ def from_pixels(
     with torch.no_grad():
         if not (images.min() >= -0.01 and images.max() <= 1.01):
             raise ValueError("expected pixels in [0, 1]; restore images before normalising them")
+        # libjpeg's components are whole numbers, so rounding undoes its conversion to RGB.
+        components = to_components(images).round()
         if quality is None and tables is None:
             clipped = ((images < 0.5 / 255) | (images > 254.5 / 255)).any(1)
-            quality = list(map(estimate_quality, to_components(images)[:, 0], clipped))
+            quality = list(map(estimate_quality, components[:, 0], clipped))
         steps = component_tables(images, 0 if quality is None else quality, tables)
-        decoder = _likeliest_decoder(images, steps, subsampling)
+        decoder = _likeliest_decoder(images, components, steps, subsampling)
+        found = decoder.search(decoder.indices_of(components))
     soft = decoder.indices_of(to_components(images))
-    with torch.no_grad():
-        found = decoder.search(soft)
     return decoder.jpeg(
         [each + (raw - raw.detach()) for each, raw in zip(found, soft, strict=True)]
     )
@@ -105,7 +108,7 @@ class _Decoder:
                 error = F.avg_pool2d(plane, BLOCK)[:, 0, ..., None, None]
                 best[number] = torch.where(error < lowest[number], attempt[number], best[number])
                 lowest[number] = lowest[number].minimum(error)
-            if misfit.abs().max() <= _ROUNDING:
+            if (misfit.abs() > _ROUNDING).float().mean() <= _NEGLIGIBLE:
                 break
             totals = list(map(torch.add, totals, self.indices_of(unexplained)))
         return best
@@ -116,18 +119,18 @@ class _Decoder:
             samples = means = downsample(components[:, 1:], self.ratio)
             for _ in range(_DEBLUR_STEPS * (deblur and self.upsampler == "bilinear")):
                 # Upsampling and averaging keep 1/4 to all of each frequency; 1.6 suits that range.
-                blurred = downsample(interpolate(samples, self.ratio), self.ratio)
-                samples = samples + 1.6 * (means - blurred)
+                full = fit(interpolate(samples, self.ratio), *components.shape[2:])
+                samples = samples + 1.6 * (means - downsample(full, self.ratio))
             planes += samples.split(1, 1)
         return [pad_to_multiple(plane, BLOCK, BLOCK) for plane in planes]
 
 
 def _likeliest_decoder(
-    images: Tensor, tables: tuple[Tensor, ...], subsampling: str | None
+    images: Tensor, components: Tensor, tables: tuple[Tensor, ...], subsampling: str | None
 ) -> _Decoder:
     if images.shape[1] == 1:
         return _Decoder(images, tables, subsampling or "4:4:4", "nearest")
-    components, lowest = to_components(images), math.inf
+    lowest = math.inf
     for name in SUBSAMPLINGS if subsampling is None else [subsampling]:
         for upsampler in _UPSAMPLERS[name == "4:4:4" :]:
             decoder = _Decoder(images, tables, name, upsampler)

@@ -67,11 +67,10 @@ class PaperSettings:
 class PaperLoop(Loop):
     """The hand-tuned loop. Without a dictionary it has no sparse step."""
 
-    reach = 48
-
     def __init__(self, dictionary: Tensor | None, settings: PaperSettings) -> None:
         super().__init__()
         self.settings = settings
+        self.reach = 2 * BLOCK * settings.iterations
         self.tolerance = 0.0 if settings.fixed_steps else settings.tolerance
         self.period = BLOCK * settings.stride if dictionary is not None else BLOCK
         self.dictionary = None if dictionary is None else nn.Parameter(dictionary.float().clone())

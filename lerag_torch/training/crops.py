@@ -17,15 +17,17 @@ _GRAPHICS_POOL = 200
 _RESIZED_SHARE = 0.3
 
 
-class Crops:
-    """Holds a folder's images in memory, and samples them in proportion to their area."""
+def load_folder(folder: PathLike, colour: bool) -> list[Tensor]:
+    """The colour images in a folder, or all of them as gray."""
+    images = (load_image(path, gray=not colour) for path in find_images(folder))
+    return [image for image in images if len(image) == (3 if colour else 1)]
 
-    def __init__(self, folder: PathLike, colour: bool, seed: int) -> None:
-        self.colour = colour
-        self.images = [load_image(path, gray=not colour) for path in find_images(folder)]
-        self.images = [image for image in self.images if len(image) == (3 if colour else 1)]
-        if not self.images:
-            raise ValueError(f"{folder}: holds no colour images, which chroma training needs")
+
+class Crops:
+    """Samples images, all gray or all colour, in proportion to their area."""
+
+    def __init__(self, images: list[Tensor], seed: int) -> None:
+        self.images, self.colour = images, len(images[0]) == 3
         self.areas = [image[0].numel() for image in self.images]
         self.seed = seed
         self.graphics: dict[int, Tensor] = {}

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 import torch
@@ -16,13 +17,12 @@ from tqdm import tqdm
 
 from ..compilation import compile_loop
 from ..files import check_destination
-from ..images import find_images, load_image
 from ..model import LERaG
 from ..presets import PRESETS
 from ..presets.storage import trained_loops
 from ..presets.trained import ARCHITECTURES, TrainedLoop
 from .checkpoint import load_checkpoint, save_checkpoint
-from .crops import Crops
+from .crops import Crops, load_folder
 from .objective import batch_loss, validation_gain
 
 _WARMUP_STEPS = 60
@@ -59,25 +59,30 @@ def train(
     overwrite: bool,
     quiet: bool,
 ) -> None:
-    """Train one part of a model, resuming from the checkpoint beside `output` if there is one.
+    """Train a model or one part of it, resuming from the checkpoint beside `output` if there is one.
 
     `output` holds the weights with the best validation score, or else the latest.
     """
     checkpoint_path = output.with_name(output.name + ".checkpoint")
     saved = load_checkpoint(checkpoint_path) if checkpoint_path.exists() and not overwrite else None
     check_destination(output, overwrite or saved is not None)
+    crops = {
+        part: Crops(images, recipe.seed) for part, images in _images(folder, recipe.part).items()
+    }
+    held_out = []
+    if validation is not None:
+        wanted = recipe.part if len(crops) > 1 else next(iter(crops))
+        held_out = list(chain(*_images(validation, wanted).values()))
+    run = asdict(recipe) | {"set of images": [sum(each.areas) for each in crops.values()]}
     if saved is not None:
-        _check_same_run(checkpoint_path, saved["recipe"], recipe)
-    colour = recipe.part == "chroma"
-    crops = Crops(folder, colour, recipe.seed)
-    held_out = [] if validation is None else _validation_images(validation, colour)
+        _check_same_run(checkpoint_path, saved["run"], run)
 
     with _process_group(device) as (rank, device):
         model = _initial_model(recipe).requires_grad_(False).to(device)
-        loop = (model.chroma if colour else model.luma).requires_grad_(True)
-        loop.checkpointing = False
+        trained = nn.ModuleList(getattr(model, part) for part in crops).requires_grad_(True)
+        model.luma.checkpointing = model.chroma.checkpointing = False
         optimizer = SOAP(
-            loop.parameters(),
+            trained.parameters(),
             betas=(0.95, 0.99),
             weight_decay=0.0,
             precondition_frequency=40,
@@ -94,7 +99,7 @@ def train(
 
         def store(step: int) -> None:
             state = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
-            progress = {"recipe": asdict(recipe), "step": step, "best": best}
+            progress = {"run": run, "step": step, "best": best}
             save_checkpoint(checkpoint_path, state | progress)
 
         output.parent.mkdir(parents=True, exist_ok=True)
@@ -104,8 +109,11 @@ def train(
         for step in bar:
             # Seeding by step makes a resumed run identical to an unbroken one.
             rng = random.Random(f"{recipe.seed} {rank} {step}")
-            loss = batch_loss(model, crops, recipe.batch, recipe.crop, rng)
-            _descend(loop, optimizer, loss, _learning_rate(recipe, step))
+            losses = [
+                batch_loss(model, each, recipe.batch, recipe.crop, rng) for each in crops.values()
+            ]
+            loss = torch.stack(losses).mean()
+            _descend(trained, optimizer, loss, _learning_rate(recipe, step))
             if rank > 0:
                 continue
             smoothed = loss.item() if smoothed is None else 0.99 * smoothed + 0.01 * loss.item()
@@ -123,6 +131,8 @@ def train(
             if is_milestone or time.monotonic() - last_stored > _CHECKPOINT_SECONDS:
                 store(step)
                 last_stored = time.monotonic()
+        if rank == 0 and not output.exists():  # The checkpoint was of a finished run.
+            model.save_weights(output)
 
 
 def _initial_model(recipe: Recipe) -> LERaG:
@@ -146,18 +156,18 @@ def _load(name: str) -> LERaG:
     return model
 
 
-def _validation_images(folder: Path, colour: bool) -> list[torch.Tensor]:
-    images = [load_image(path, gray=not colour) for path in find_images(folder)]
-    images = [image for image in images if len(image) == (3 if colour else 1)]
-    if not images:
+def _images(folder: Path, part: str) -> dict[str, list[torch.Tensor]]:
+    """The images for each part. Without colour images, "both" comes down to luma."""
+    parts = ("luma", "chroma") if part == "both" else (part,)
+    found = {each: images for each in parts if (images := load_folder(folder, each == "chroma"))}
+    if not found:
         raise ValueError(f"{folder}: holds no colour images, which chroma training needs")
-    return images
+    return found
 
 
-def _check_same_run(path: Path, saved: dict[str, object], recipe: Recipe) -> None:
+def _check_same_run(path: Path, saved: dict[str, object], run: dict[str, object]) -> None:
     # A run may be made longer or shorter; anything else would be another run.
-    changed = [name for name, value in asdict(recipe).items() if saved[name] != value]
-    if changed := [name for name in changed if name != "steps"]:
+    if changed := [name for name in run if name != "steps" and saved.get(name) != run[name]]:
         raise ValueError(
             f"{path}: comes from a run with a different {' and '.join(changed)}; "
             "choose another output, or start again with --force"
@@ -169,9 +179,9 @@ def _learning_rate(recipe: Recipe, step: int) -> float:
     return recipe.learning_rate * min(step / _WARMUP_STEPS, 1, remaining)
 
 
-def _descend(loop: nn.Module, optimizer: SOAP, loss: torch.Tensor, learning_rate: float) -> None:
+def _descend(trained: nn.Module, optimizer: SOAP, loss: torch.Tensor, learning_rate: float) -> None:
     loss.backward()
-    parameters = list(loop.parameters())
+    parameters = list(trained.parameters())
     # A 4:4:4 batch leaves the upsampler without a gradient, but all ranks must send the same list.
     gradients = [torch.zeros_like(each) if each.grad is None else each.grad for each in parameters]
     flat = torch.cat([gradient.flatten() for gradient in gradients])
