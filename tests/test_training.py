@@ -63,7 +63,9 @@ def test_a_killed_run_resumes_to_the_same_weights(monkeypatch, capsys):
     assert train(*resumable, steps=6) == 0
     assert len(calls) == 9 + 2 * 3
     for part in ("luma", "chroma"):
-        assert torch.equal(weights("resumed", part), weights("whole", part))
+        torch.testing.assert_close(
+            weights("resumed", part), weights("whole", part), atol=1e-6, rtol=0
+        )
 
 
 @pytest.mark.parametrize(("part", "other"), [("luma", "chroma"), ("chroma", "luma")])

@@ -107,7 +107,7 @@ def train(
         steps = range(first + 1, recipe.steps + 1)
         bar = tqdm(steps, initial=first, total=recipe.steps, disable=quiet or rank > 0 or None)
         for step in bar:
-            # Seeding by step makes a resumed run identical to an unbroken one.
+            # Seeding by step gives a resumed run the batches of an unbroken one.
             rng = random.Random(f"{recipe.seed} {rank} {step}")
             losses = [
                 batch_loss(model, each, recipe.batch, recipe.crop, rng) for each in crops.values()
