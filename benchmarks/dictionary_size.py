@@ -5,7 +5,6 @@ Dictionaries are kept in the output folder, and used again if they are there.
 
 from pathlib import Path
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
 from study import paper_variant, parser_for, plot_lines, report, save_figure
@@ -63,7 +62,8 @@ def main() -> None:
     report(options.output, "dictionary_size", rows)
 
     figure = Figure(figsize=(11, 7))
-    top, bottom = np.ravel(figure.subfigures(2))
+    halves = figure.add_gridspec(2, 1)
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     for axes, measure in zip(top.subplots(1, 2), ("mean_frequency", "psnr"), strict=True):
         plot_lines(axes, rows, "atoms", measure)
     panels = [pictures[0], pictures[-1], ("difference", (pictures[-1][1] - pictures[0][1]).abs())]

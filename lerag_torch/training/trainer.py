@@ -59,7 +59,7 @@ def train(
     overwrite: bool,
     quiet: bool,
 ) -> None:
-    """Train a model or one part of it, resuming from the checkpoint beside `output` if there is one.
+    """Train a model or one part of it, resuming from any checkpoint beside `output`.
 
     `output` holds the weights with the best validation score, or else the latest.
     """
