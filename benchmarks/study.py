@@ -28,8 +28,8 @@ from lerag_torch.jpeg.coefficients import bins_of
 from lerag_torch.metrics import components_of
 from lerag_torch.presets import PRESETS
 
-# One patch for each block, whole bins, the paper's lambda_1 = 0.001 on [0, 1] pixels for every
-# table, and its default of iterating until nothing moves (here at most 4 times).
+# One patch for each block, whole bins, and the paper's lambda_1 = 0.001 (on pixels in [0, 1])
+# for every table.
 LITERAL = {
     "stride": 8,
     "bin_width": 0.5,

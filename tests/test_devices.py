@@ -70,10 +70,13 @@ def test_bins_hold_under_autocast_and_reduced_matmuls(preset, device):
         assert steps_from_centres(plane, indices, tables).max() <= 0.5
 
 
-def test_the_dct_avoids_tf32_on_cuda(monkeypatch):
+def test_the_dct_avoids_tf32_on_cuda():
     assert not dct._matmul_may_round("cuda")
-    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
-    assert dct._matmul_may_round("cuda")
+    torch.backends.cuda.matmul.allow_tf32 = True
+    try:
+        assert dct._matmul_may_round("cuda")
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 @pytest.fixture
