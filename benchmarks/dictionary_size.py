@@ -68,7 +68,7 @@ def main() -> None:
         plot_lines(axes, rows, "atoms", measure)
     panels = [pictures[0], pictures[-1], ("difference", (pictures[-1][1] - pictures[0][1]).abs())]
     for axes, (title, image) in zip(bottom.subplots(1, 3), panels, strict=True):
-        axes.imshow(image, cmap="gray")
+        axes.imshow(image.numpy(), cmap="gray")
         axes.set(title=title, xticks=[], yticks=[])
     save_figure(figure, options.output, "dictionary_size")
 

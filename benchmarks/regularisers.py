@@ -2,22 +2,26 @@
 
 from pathlib import Path
 
-import torch
 from matplotlib.figure import Figure
-from study import paper_variant, parser_for, plot_lines, published, report, save_figure
-from torchvision.transforms.v2.functional import center_crop
+from study import (
+    centres,
+    paper_variant,
+    parser_for,
+    plot_lines,
+    published,
+    report,
+    save_figure,
+    tuning_score,
+)
 from tqdm import tqdm
 
-import lerag_torch as lerag
 from lerag_torch.evaluation import evaluate, means
-from lerag_torch.images import find_images, load_image, to_8_bits
-from lerag_torch.metrics import psnr
+from lerag_torch.images import find_images
 from lerag_torch.priors.graph import REGULARISERS
 
 QUALITY = 5
 
 
-@torch.no_grad()
 def main() -> None:
     parser = parser_for(__doc__, "the images to report on")
     parser.add_argument("validation", type=Path, help="the images that choose lambda_2")
@@ -26,9 +30,7 @@ def main() -> None:
     )
     parser.add_argument("--crop", type=int, default=80, help="side of the validation centres")
     options = parser.parse_args()
-    held_out = [load_image(path, gray=True) for path in find_images(options.validation)]
-    crops = torch.stack([center_crop(image, options.crop) for image in held_out])
-    jpeg = lerag.compress(crops / 255, QUALITY).to(options.device)
+    crops = centres(options.validation, options.crop, options.device)
 
     sweep, chosen = [], {"no graph": paper_variant(options.device, iterations=1, graph=False)}
     for name in tqdm(REGULARISERS, leave=False, disable=None):
@@ -36,8 +38,7 @@ def main() -> None:
         # A large lambda_2 needs more steps than the preset takes.
         settings = {"iterations": 1, "regulariser": name, "qp_steps": 12}
         for value in options.lambdas:
-            model = lerag.LERaG.from_preset("paper", lambda_2=value, **settings).to(options.device)
-            scores[value] = sum(map(psnr, to_8_bits(model(jpeg)).cpu(), crops)) / len(crops)
+            scores[value] = tuning_score(crops, QUALITY, lambda_2=value, **settings)
             sweep.append({"method": name, "lambda_2": value, "psnr": scores[value]})
         best = max(scores, key=scores.__getitem__)
         chosen[f"{name}, lambda_2 {best:g}"] = paper_variant(

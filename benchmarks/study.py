@@ -5,12 +5,14 @@ import csv
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import torch
 from dncnn import DnCNN3
 from matplotlib.figure import Figure
 from torch import Tensor
+from torchvision.transforms.v2.functional import center_crop
 
 import lerag_torch as lerag
 from lerag_torch.devices import resolve_device
@@ -23,9 +25,9 @@ from lerag_torch.evaluation import (
     with_model,
     write_csv,
 )
-from lerag_torch.images import plain_decode
+from lerag_torch.images import find_images, load_image, plain_decode, to_8_bits
 from lerag_torch.jpeg.coefficients import bins_of
-from lerag_torch.metrics import components_of
+from lerag_torch.metrics import components_of, psnr
 from lerag_torch.presets import PRESETS
 
 # One patch for each block, whole bins, and the paper's lambda_1 = 0.001 (on pixels in [0, 1])
@@ -59,6 +61,20 @@ def add_method_options(parser: argparse.ArgumentParser, default: Sequence[str] =
 
 def paper_variant(device: torch.device, **settings: Any) -> Restorer:
     return with_model(lerag.LERaG.from_preset("paper", **settings).to(device))
+
+
+def centres(folder: Path, side: int, device: torch.device) -> Tensor:
+    """The gray centre of each image, as uint8 (B, 1, side, side)."""
+    images = (load_image(path, gray=True) for path in find_images(folder))
+    return torch.stack([center_crop(image, side) for image in images]).to(device)
+
+
+@torch.no_grad()
+def tuning_score(crops: Tensor, quality: int, **settings: Any) -> float:
+    """The mean PSNR of a variant of `paper` on the result of `centres`."""
+    model = lerag.LERaG.from_preset("paper", **settings).to(crops.device)
+    restored = to_8_bits(model(lerag.compress(crops / 255, quality)))
+    return fmean(map(psnr, restored.cpu(), crops.cpu()))
 
 
 def restorers(options: argparse.Namespace) -> dict[str, Restorer]:

@@ -3,11 +3,9 @@
 import warnings
 
 import torch
-from torch import Tensor
 
-from .jpeg.dct import BLOCK
 from .loop import Estimate, Loop, Stage, iterate
-from .presets.layers import CELL
+from .presets.trained_stage import grids
 
 # Stages differ in their patch alignment and parts, and each variant is a graph of its own.
 _MOST_GRAPHS = 64
@@ -15,17 +13,9 @@ _MOST_GRAPHS = 64
 _FEWEST_BLOCKS, _FEWEST_BLOCKS_A_SIDE = 512, 4
 
 
-def _grids(estimate: Estimate) -> list[tuple[Tensor, int, int]]:
-    """Each tensor whose size follows the image: its row axis, and its rows per block."""
-    tensors = {"planes": estimate.planes, "indices": estimate.bins.indices, **estimate.memory}
-    in_pixels, in_blocks, in_cells = (2, BLOCK), (2, 1), (1, BLOCK // CELL)
-    layouts = {"planes": in_pixels, "guide": in_pixels, "indices": in_blocks, "offsets": in_blocks}
-    return [(tensor, *layouts.get(name, in_cells)) for name, tensor in tensors.items()]
-
-
 def _with_linked_sizes(estimate: Estimate) -> Estimate:
     """Tell the compiler that two numbers decide every size, which simplifies all its indexing."""
-    for tensor, axis, per_block in _grids(estimate):
+    for tensor, axis, per_block in grids(estimate):
         for side in (0, 1):
             torch._check(
                 tensor.shape[axis + side] == per_block * estimate.bins.indices.shape[2 + side]
@@ -63,7 +53,7 @@ class _CompiledIteration:
     def _run(self, stage: Stage, estimate: Estimate) -> Estimate:
         with torch._dynamo.config.patch(recompile_limit=_MOST_GRAPHS):
             for step in self.steps:
-                for tensor, axis, _ in _grids(estimate) if self.any_size else ():
+                for tensor, axis, _ in grids(estimate) if self.any_size else ():
                     torch._dynamo.maybe_mark_dynamic(tensor, [axis, axis + 1])
                 estimate = step(stage, estimate)
         return estimate

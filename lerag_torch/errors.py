@@ -7,3 +7,7 @@ class JpegError(ValueError):
 
 class JpegWarning(UserWarning):
     """A damaged JPEG was decoded as far as its data goes."""
+
+
+# What one bad file can raise; torch reports a failed allocation as a RuntimeError.
+FILE_ERRORS = (ValueError, OSError, MemoryError, RuntimeError)

@@ -50,11 +50,9 @@ def outside_bins(components: Sequence[Tensor], jpeg: JpegCoefficients) -> float:
 
 def components_of(images: Tensor, jpeg: JpegCoefficients) -> list[Tensor]:
     """Another restorer's (B, C, H, W) output, in the form that `outside_bins` takes."""
-    return [
-        fit(downsample(plane, ratio_of(jpeg, number)), *(BLOCK * n for n in indices.shape[1:3]))[
-            :, 0
-        ]
-        for number, (plane, indices) in enumerate(
-            zip(to_components(images).split(1, 1), jpeg.indices, strict=True)
-        )
-    ]
+    components = []
+    for number, plane in enumerate(to_components(images).split(1, 1)):
+        rows, columns = jpeg.indices[number].shape[1:3]
+        samples = downsample(plane, ratio_of(jpeg, number))
+        components.append(fit(samples, BLOCK * rows, BLOCK * columns)[:, 0])
+    return components

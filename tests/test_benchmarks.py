@@ -59,6 +59,7 @@ def test_dncnn_transposes_kernels_and_subtracts():
             "dictionary_size",
             "dictionary_size",
         ),
+        ("tune_paper classic5 lambda_2=0.1,iterations=1 --crop 24", "tune_paper", None),
         ("graph_spectra", "graph_spectra", "graph_spectra"),
         ("convergence classic5 --iterations 2", "convergence", "convergence"),
         ("standard_sets classic5 --quality 10", "standard_sets", "quality_against_time"),

@@ -77,6 +77,22 @@ def test_fine_tuning_changes_one_part(part, other):
     assert train("start", "--init", "fast") == 1
 
 
+def test_added_stages_begin_near_the_old_output(capsys):
+    assert train("deeper", "--init", "fast", "--stages", "3", steps=1) == 0
+    model = lerag.LERaG.from_weights("deeper")
+    assert len(model.luma.stages) == len(model.chroma.stages) == 3
+    data = encode(photo(), quality=10)
+    old, plain = lerag.decode(data, "fast"), pillow_decode(data)
+    assert psnr(lerag.decode(data, weights="deeper"), old) > psnr(plain, old) + 10
+    assert train("cut", "--init", "deeper", "--stages", "2") == 1
+    assert "deeper: its luma has 3 stages" in capsys.readouterr().err
+
+
+def test_stages_sizes_a_new_part():
+    assert train("w", "--preset", "fast", "--part", "luma", "--stages", "1", steps=1) == 0
+    assert len(lerag.LERaG.from_weights("w").luma.stages) == 1
+
+
 @pytest.mark.parametrize("step", ["sparse", "graph"])
 def test_ablations_leave_the_step_out(step):
     assert train("w", "--without", step, steps=2) == 0

@@ -16,6 +16,7 @@ from PIL import Image
 from tqdm import tqdm
 
 from ..decoding import shared_model
+from ..errors import FILE_ERRORS
 from ..files import atomic_write, check_destination
 from ..jobs import Job, comparison_path, outputs_of
 from ..jpeg.coefficients import JpegCoefficients
@@ -127,8 +128,7 @@ class Batch:
             yield
         except BrokenPipeError:
             raise
-        # torch reports a failed allocation as a RuntimeError.
-        except (ValueError, OSError, MemoryError, RuntimeError) as error:
+        except FILE_ERRORS as error:
             message, name = describe(error), str(job.source or _Stdin.name)
             _say(message if name in message else f"{name}: {message}")
             self.failed.append(job)

@@ -19,6 +19,7 @@ def add_commands(commands: Commands) -> None:
     start.add_argument("--init", metavar="WEIGHTS", help="fine-tune a weights file or a preset")
     add("--luma", metavar="WEIGHTS", help="take the luma stages from this file or preset")
     add("--without", choices=("sparse", "graph"), help="leave out a step, for an ablation")
+    add("--stages", type=positive, help="of each part being trained; --init can gain some")
     add("--steps", type=positive, default=20000, help="default: %(default)s")
     add("--batch", type=positive, default=12, help="crops a step and process; default: %(default)s")
     add("--crop", type=positive, default=64, help="side of a crop; default: %(default)s")
@@ -62,7 +63,8 @@ def _train(options: argparse.Namespace) -> int:
     device = start_torch(options)
     import torch
 
-    from ..training.trainer import Recipe, train
+    from ..training.recipe import Recipe
+    from ..training.trainer import train
 
     # Saturated gates produce denormal gradients, which slow a CPU several times over.
     torch.set_flush_denormal(True)

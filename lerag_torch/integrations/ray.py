@@ -13,13 +13,12 @@ import ray.data
 
 from ..decoding import decode, shared_model
 from ..devices import resolve_device
+from ..errors import FILE_ERRORS
 from ..files import PathLike
 from ..jobs import check_clashes, plan
 from ..output.formats import choose_format
 from ..output.saving import decode_to_file
 
-# What one bad file can raise; torch reports a failed allocation as a RuntimeError.
-_FILE_ERRORS = (ValueError, OSError, MemoryError, RuntimeError)
 _BLOCKS_PER_ACTOR = 8
 
 Row = dict[str, Any]
@@ -89,7 +88,7 @@ class _FileDecoder(_Decoder):
         try:
             output.parent.mkdir(parents=True, exist_ok=True)
             decode_to_file(row["path"], output, self.preset, weights=self.weights, bits=self.bits)
-        except _FILE_ERRORS as error:
+        except FILE_ERRORS as error:
             return row | {"status": "failed", "error": str(error)}
         return row | {"status": "decoded", "error": ""}
 
@@ -103,7 +102,7 @@ class _BytesDecoder(_Decoder):
         others = {name: value for name, value in row.items() if name != self.column}
         try:
             image = decode(row[self.column] or b"", self.preset, weights=self.weights)
-        except _FILE_ERRORS as error:
+        except FILE_ERRORS as error:
             return others | {"image": np.zeros((0, 0, 0), np.float32), "error": str(error)}
         return others | {"image": image.cpu().numpy(), "error": ""}
 

@@ -88,7 +88,7 @@ def transform(images: Tensor, subsampling: str) -> list[Tensor]:
     factors = luma_factors(images, subsampling)
     images = images.to(torch.promote_types(images.dtype, torch.float32))
     components = to_components(images)
-    components = _straight_through(components, (components + 0.5).floor().clamp(-128, 127))
+    components = straight_through(components, (components + 0.5).floor().clamp(-128, 127))
     planes = [components[:, :1]]
     if images.shape[1] == 3:
         planes += _subsample(components[:, 1:], factors).split(1, 1)
@@ -107,7 +107,7 @@ def quantize(
         # libjpeg's integer DCT keeps three fractional bits, then halves round away from zero.
         kept = (plane * 8).round() / 8 / table[:, None, None]
         rounded = kept.sign() * (kept.abs() + 0.5).floor()
-        indices.append(_straight_through(plane / table[:, None, None], rounded))
+        indices.append(straight_through(plane / table[:, None, None], rounded))
     return assemble(indices, tables, images, subsampling)
 
 
@@ -129,8 +129,9 @@ def _subsample(chroma: Tensor, factors: tuple[int, int]) -> Tensor:
     # At 4:2:0 and 4:2:2 it rounds halves down and up in turn.
     odd = torch.arange(means.shape[-1], device=means.device) % 2
     bias = {(2, 2): (1 + odd) / 4, (1, 2): odd / 2}.get(factors, 0.5)
-    return _straight_through(means, (means + bias).floor())
+    return straight_through(means, (means + bias).floor())
 
 
-def _straight_through(smooth: Tensor, rounded: Tensor) -> Tensor:
+def straight_through(smooth: Tensor, rounded: Tensor) -> Tensor:
+    """The values of `rounded`, with the gradient of `smooth`."""
     return rounded.detach() + (smooth - smooth.detach())

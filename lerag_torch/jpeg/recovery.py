@@ -10,7 +10,15 @@ from torch import Tensor
 from .coefficients import JpegCoefficients
 from .colour import to_components
 from .dct import BLOCK, block_dct
-from .encoder import SUBSAMPLINGS, Quality, assemble, check_images, component_tables, luma_factors
+from .encoder import (
+    SUBSAMPLINGS,
+    Quality,
+    assemble,
+    check_images,
+    component_tables,
+    luma_factors,
+    straight_through,
+)
 from .hard_decoder import hard_decode
 from .quality_estimate import estimate_quality
 from .sampling import downsample, fit, interpolate, pad_to_multiple
@@ -49,32 +57,38 @@ def from_pixels(
     images = images / 255 if images.dtype == torch.uint8 else images
     check_images(images)
     images = images.to(torch.promote_types(images.dtype, torch.float32))
+    exact = to_components(images)
     with torch.no_grad():
         if not (images.min() >= -0.01 and images.max() <= 1.01):
             raise ValueError("expected pixels in [0, 1]; restore images before normalising them")
         # libjpeg's components are whole numbers, so rounding undoes its conversion to RGB.
-        components = to_components(images).round()
+        components = exact.round()
         if quality is None and tables is None:
             clipped = ((images < 0.5 / 255) | (images > 254.5 / 255)).any(1)
             quality = list(map(estimate_quality, components[:, 0], clipped))
         steps = component_tables(images, 0 if quality is None else quality, tables)
         decoder = _likeliest_decoder(images, components, steps, subsampling)
-        found = decoder.search(decoder.indices_of(components))
-    soft = decoder.indices_of(to_components(images))
-    return decoder.jpeg(
-        [each + (raw - raw.detach()) for each, raw in zip(found, soft, strict=True)]
-    )
+        found = decoder.search()
+    if exact.requires_grad:
+        found = list(map(straight_through, decoder.indices_of(exact), found))
+    return decoder.jpeg(found)
 
 
 class _Decoder:
     """A guess at how the pixels were made, which can be run forwards and nearly inverted."""
 
     def __init__(
-        self, images: Tensor, tables: tuple[Tensor, ...], subsampling: str, upsampler: str
+        self,
+        images: Tensor,
+        components: Tensor,
+        tables: tuple[Tensor, ...],
+        subsampling: str,
+        upsampler: str,
     ) -> None:
         self.images, self.tables = images, tables
         self.subsampling, self.upsampler = subsampling, upsampler
         self.ratio = luma_factors(images, subsampling)
+        self.unrounded = self.indices_of(components)
 
     def jpeg(self, indices: Sequence[Tensor]) -> JpegCoefficients:
         return assemble(indices, self.tables, self.images, self.subsampling)
@@ -90,16 +104,16 @@ class _Decoder:
         """The pixels minus the decode of `indices`, in gray levels."""
         return (self.images - hard_decode(self.jpeg(indices), self.upsampler)) * 255
 
-    def search(self, soft: Sequence[Tensor]) -> list[Tensor]:
+    def search(self) -> list[Tensor]:
         """Indices that decode to the pixels.
 
         Rounding finds them, except where clipping or the image's edge hid part of a block. There,
         what is left unexplained is added up until it tips an index over, and each block keeps its
         best attempt.
         """
-        totals = list(soft)
-        best = [each.round() for each in soft]
-        lowest = [torch.full_like(each[..., :1, :1], math.inf) for each in soft]
+        totals = self.unrounded
+        best = [each.round() for each in totals]
+        lowest = [torch.full_like(each[..., :1, :1], math.inf) for each in totals]
         for _ in range(_SEARCH_STEPS):
             attempt = [each.round() for each in totals]
             misfit = self.misfit(attempt)
@@ -129,12 +143,12 @@ def _likeliest_decoder(
     images: Tensor, components: Tensor, tables: tuple[Tensor, ...], subsampling: str | None
 ) -> _Decoder:
     if images.shape[1] == 1:
-        return _Decoder(images, tables, subsampling or "4:4:4", "nearest")
+        return _Decoder(images, components, tables, subsampling or "4:4:4", "nearest")
     lowest = math.inf
     for name in SUBSAMPLINGS if subsampling is None else [subsampling]:
         for upsampler in _UPSAMPLERS[name == "4:4:4" :]:
-            decoder = _Decoder(images, tables, name, upsampler)
-            misfit = decoder.misfit([each.round() for each in decoder.indices_of(components)])
+            decoder = _Decoder(images, components, tables, name, upsampler)
+            misfit = decoder.misfit([each.round() for each in decoder.unrounded])
             # Capped, so that a few clipped blocks do not outvote the rest.
             error = float(misfit.abs().clamp(max=2 * _ROUNDING).mean())
             if error < lowest * _CLEARLY_BETTER:

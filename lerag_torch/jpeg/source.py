@@ -1,4 +1,4 @@
-"""From a path, bytes, file or tensor to a parsed JPEG. Needs no torch."""
+"""From a path, bytes, file or tensor to a JPEG's bytes. Needs no torch."""
 
 import os
 import sys

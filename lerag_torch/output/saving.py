@@ -50,7 +50,7 @@ def save(
     if metadata_from is not None:
         with naming(metadata_from):
             metadata = read_metadata(parse(source_bytes(metadata_from))).upright()
-    with open_destination(destination, overwrite) as file:
+    with _open_destination(destination, overwrite) as file:
         write_pixels(file, to_pixels(image, image_format, bits), image_format, metadata)
 
 
@@ -83,11 +83,13 @@ def decode_to_file(
     image = restore_tiled(model, jpeg, torch.device("cpu"))[0]
     pixels = to_pixels(image, image_format, bits, jpeg.orientation)
     del image
-    with open_destination(destination, overwrite) as file:
+    with _open_destination(destination, overwrite) as file:
         write_pixels(file, pixels, image_format, Metadata() if strip else metadata.upright())
 
 
-def open_destination(destination: Destination, overwrite: bool) -> AbstractContextManager[BinaryIO]:
+def _open_destination(
+    destination: Destination, overwrite: bool
+) -> AbstractContextManager[BinaryIO]:
     """An atomic write for a path; an open file as it is."""
     if isinstance(destination, str | os.PathLike):
         return atomic_write(destination, overwrite)

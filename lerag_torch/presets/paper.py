@@ -12,14 +12,13 @@ from ..jpeg.dct import BLOCK, dct_matrix
 from ..loop import Estimate, Loop, Stage, recomputed
 from ..priors.graph import REGULARISERS, gaussian_weights, grid_distances
 from ..priors.laplacian import estimate_rates, mmse_offsets
-from ..priors.omp import omp, reconstruct
+from ..priors.omp import chunk_size, omp, reconstruct
 from ..priors.patches import PATCH, PatchGrid, around_blocks
 from ..qp import solve_qp
 
 # Settings hold at this coarseness (near libjpeg quality 20), and follow a power law from there.
 _REFERENCE_COARSENESS = 32
 # Chunks sized for a CPU's cache; other devices take more at once.
-_CORRELATIONS_PER_CHUNK = 1 << 19
 _GRAPHS_PER_CHUNK = 64
 _ACCELERATOR_FACTOR = 64
 
@@ -132,12 +131,10 @@ class _Iteration:
                 gram=gram,
                 fixed_steps=settings.fixed_steps,
             )
-            return reconstruct(codes, signals, dictionary) + means, codes.used.sum(1).to(
-                chunk.dtype
-            )
+            atoms = codes.used.sum(1, dtype=chunk.dtype)
+            return reconstruct(codes, signals, dictionary) + means, atoms
 
-        size = max(_CORRELATIONS_PER_CHUNK // len(gram), 1)
-        patches, atoms = _in_chunks(approximate, size, patches, penalty)
+        patches, atoms = _in_chunks(approximate, chunk_size(dictionary), patches, penalty)
         if not literal:
             planes = grid.average(patches).view_as(planes)
             patches = blocks.extract(planes)

@@ -18,7 +18,7 @@ from .trained_stage import Architecture, TrainedStage
 # Luma and chroma of a model that `lerag train` starts from scratch.
 ARCHITECTURES = {
     "balanced": (
-        Architecture(stages=4, channels=64, atoms=128, patch=8, graph_stages=4),
+        Architecture(stages=5, channels=64, atoms=128, patch=8, graph_stages=5),
         Architecture(stages=3, channels=64, atoms=48, patch=8, graph_stages=3),
     ),
     "fast": (
@@ -51,6 +51,18 @@ class TrainedLoop(Loop):
             for number in range(architecture.stages)
         )
         self.slopes = linear(channels, 2 * planes * CELL_AREA, gain=0.1) if guided else None
+
+    def deepened(self, stages: int) -> "TrainedLoop":
+        """A copy with more stages, which begins by giving nearly the same output."""
+        old = self.architecture
+        if stages < old.stages:
+            raise ValueError(f"has {old.stages} stages, and cannot be cut to {stages}")
+        loop = TrainedLoop(old.with_stages(stages), self.guided)
+        loop.load_state_dict(self.state_dict(), strict=False)
+        for stage in loop.stages[old.stages :]:
+            stage.load_state_dict(self.stages[-1].state_dict())
+            cast(TrainedStage, stage).mute()
+        return loop
 
     def schedule(self) -> Iterable[Stage]:
         return cast(Iterable[Stage], self.stages)

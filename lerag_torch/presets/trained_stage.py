@@ -5,7 +5,7 @@ the image by itself: it chooses codes, edge weights, lambda_2 and the way into t
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 import torch.nn.functional as F
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..buffers import reuse, stored
 from ..jpeg.bins import HALF_WIDTH
-from ..jpeg.dct import dct_matrix, to_blocks
+from ..jpeg.dct import BLOCK, dct_matrix, to_blocks
 from ..loop import Estimate
 from ..priors.grid_graph import DIRECTIONS, edge_weights, lerag_step
 from .layers import (
@@ -44,6 +44,19 @@ class Architecture:
     patch: int
     graph_stages: int
     sparse: bool = True
+
+    def with_stages(self, stages: int) -> "Architecture":
+        """The same, with stages added or removed at the end."""
+        graph_stages = self.graph_stages and max(self.graph_stages + stages - self.stages, 1)
+        return replace(self, stages=stages, graph_stages=graph_stages)
+
+
+def grids(estimate: Estimate) -> list[tuple[Tensor, int, int]]:
+    """Each tensor whose size follows the image: its row axis, and its rows per block."""
+    tensors = {"planes": estimate.planes, "indices": estimate.bins.indices, **estimate.memory}
+    in_pixels, in_blocks, in_cells = (2, BLOCK), (2, 1), (1, BLOCK // CELL)
+    layouts = {"planes": in_pixels, "guide": in_pixels, "indices": in_blocks, "offsets": in_blocks}
+    return [(tensor, *layouts.get(name, in_cells)) for name, tensor in tensors.items()]
 
 
 def _initial_atoms(patch: int, count: int) -> tuple[Tensor, Tensor]:
@@ -152,6 +165,18 @@ class TrainedStage(nn.Module):
         self.mix = nn.Conv2d(shape.channels, shape.channels, 3)
         self.nudge = linear(shape.channels, CELL_AREA * planes, gain=0.02)
         self.bin_gain = linear(4 * shape.channels, 64 * planes, gain=0.2, bias=2.0)
+
+    @torch.no_grad()
+    def mute(self) -> None:
+        """Leave the state as it is, and move the pixels only a little."""
+        silent = [self.read_offsets, self.mix, self.nudge]
+        if self.sparse is not None:
+            silent.append(self.sparse.read)
+            self.sparse.synthesis.mul_(0.1)
+        if self.graph is not None:
+            self.graph.settings.bias[-CELL_AREA:] -= 2
+        for parameter in nn.ModuleList(silent).parameters():
+            parameter.zero_()
 
     def sparse_step(self, estimate: Estimate) -> Estimate:
         planes, memory = estimate.planes, estimate.memory

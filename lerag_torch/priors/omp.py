@@ -8,6 +8,7 @@ from torch import Tensor
 
 # An atom closer than this (squared) to the span of those chosen would make the fit singular.
 _DEPENDENT = 1e-4
+_CORRELATIONS_IN_CACHE = 1 << 19
 
 
 class Codes(NamedTuple):
@@ -16,6 +17,11 @@ class Codes(NamedTuple):
     support: Tensor
     coefficients: Tensor
     used: Tensor
+
+
+def chunk_size(dictionary: Tensor) -> int:
+    """How many signals to give `omp` at once, so that its work stays in a CPU's cache."""
+    return max(_CORRELATIONS_IN_CACHE // dictionary.shape[1], 1)
 
 
 @torch.no_grad()

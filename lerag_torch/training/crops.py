@@ -2,13 +2,14 @@
 
 import math
 import random
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..files import PathLike
-from ..images import find_images, load_image
+from ..images import find_images, from_pillow, load_image, to_pillow
 from ..jpeg.sampling import fit
 from .graphics import draw_graphic
 
@@ -17,10 +18,18 @@ _GRAPHICS_POOL = 200
 _RESIZED_SHARE = 0.3
 
 
-def load_folder(folder: PathLike, colour: bool) -> list[Tensor]:
-    """The colour images in a folder, or all of them as gray."""
-    images = (load_image(path, gray=not colour) for path in find_images(folder))
-    return [image for image in images if len(image) == (3 if colour else 1)]
+def load_parts(folder: PathLike, parts: Sequence[str]) -> dict[str, list[Tensor]]:
+    """Every image as gray for "luma", and the colour ones, if there are any, for "chroma"."""
+    found: dict[str, list[Tensor]] = {part: [] for part in parts}
+    for path in find_images(folder):
+        image = load_image(path)
+        if "luma" in found:
+            found["luma"].append(from_pillow(to_pillow(image).convert("L")))
+        if "chroma" in found and len(image) == 3:
+            found["chroma"].append(image)
+    if not any(found.values()):
+        raise ValueError(f"{folder}: holds no colour images, which chroma training needs")
+    return {part: images for part, images in found.items() if images}
 
 
 class Crops:

@@ -6,9 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..priors.omp import omp, reconstruct
+from ..priors.omp import chunk_size, omp, reconstruct
 
-_CORRELATIONS_PER_CHUNK = 1 << 20
 _POWER_STEPS = 2
 
 
@@ -48,7 +47,7 @@ def _code(signals: Tensor, dictionary: Tensor, sparsity: int) -> tuple[Tensor, T
     """Flat support and coefficients, `sparsity` slots for each signal, and the residuals."""
     gram = dictionary.T @ dictionary
     parts = []
-    for chunk in signals.split(max(_CORRELATIONS_PER_CHUNK // len(gram), 1)):
+    for chunk in signals.split(chunk_size(dictionary)):
         codes = omp(chunk, dictionary, 0.0, sparsity, gram=gram)
         unused = (0, sparsity - codes.support.shape[1])
         residual = chunk - reconstruct(codes, chunk, dictionary)
