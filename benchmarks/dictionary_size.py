@@ -66,7 +66,9 @@ def main() -> None:
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     for axes, measure in zip(top.subplots(1, 2), ("mean_frequency", "psnr"), strict=True):
         plot_lines(axes, rows, "atoms", measure)
-    panels = [pictures[0], pictures[-1], ("difference", (pictures[-1][1] - pictures[0][1]).abs())]
+    difference = (pictures[-1][1] - pictures[0][1]).abs()
+    caption = f"difference; white is {255 * float(difference.max()):.0f} gray levels"
+    panels = [pictures[0], pictures[-1], (caption, difference)]
     for axes, (title, image) in zip(bottom.subplots(1, 3), panels, strict=True):
         axes.imshow(image.numpy(), cmap="gray")
         axes.set(title=title, xticks=[], yticks=[])

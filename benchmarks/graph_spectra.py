@@ -57,8 +57,8 @@ def main() -> None:
     left.plot(signal, "ko", label="signal")
     for name, fit in analyse(signal)[0].items():
         left.plot(fit, label=f"two {name} vectors")
-    for name in ("normalised_cut", "fiedler_number"):
-        right.semilogy(jumps, [row[name] for row in rows], "o-", label=name)
+    for name, style in (("normalised_cut", "o-"), ("fiedler_number", "kx")):
+        right.semilogy(jumps, [row[name] for row in rows], style, label=name.replace("_", " "))
     right.set_xlabel("jump")
     for axes in (left, right):
         axes.legend()

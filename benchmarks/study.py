@@ -41,6 +41,13 @@ LITERAL = {
     "iterations": 4,
 }
 METHODS = ("JPEG", "MMSE", "KSVD", "literal", "paper", "fast", "balanced", "DnCNN-3", "BM3D")
+_AXIS_NAMES = {
+    "psnr": "PSNR (dB)",
+    "quality": "QF",
+    "mean_frequency": "mean frequency, u + v",
+    "change": "RMS change (gray levels)",
+    "objective": "QP objective for each block",
+}
 
 
 def parser_for(description: str | None, folder: str | None = None) -> argparse.ArgumentParser:
@@ -121,7 +128,7 @@ def _with_bm3d(data: bytes) -> Restored:
     import bm3d  # Its licence is non-commercial, so it is never a dependency.
 
     coarseness = float(bins_of(lerag.read_jpeg(data), [0], torch.float32).coarseness())
-    # Foi, Katkovnik and Egiazarian's model of JPEG noise.
+    # BM3D needs a noise level, which a JPEG only implies.
     sigma = (0.69 * coarseness**1.3) ** 0.5 / 255
     planes = [bm3d.bm3d(plane.numpy() / 255, sigma) for plane in plain_decode(data)]
     return _from_image(torch.stack([torch.from_numpy(plane) for plane in planes]).float(), data)
@@ -157,5 +164,5 @@ def plot_lines(axes: Any, rows: Sequence[Row], x: str, y: str, by: str = "method
         points = [(row[x], row[y]) for row in rows if row[by] == name]
         style = "x--" if "published" in str(name) else "o-"
         axes.plot(*zip(*points, strict=True), style, label=name, markersize=4)
-    axes.set(xlabel=x, ylabel=y)
+    axes.set(xlabel=_AXIS_NAMES.get(x, x), ylabel=_AXIS_NAMES.get(y, y))
     axes.legend(fontsize=7)

@@ -1,0 +1,39 @@
+"""Files of each released format keep their meaning. Never regenerate them; add a migration."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+from samples import photo
+
+import lerag_torch as lerag
+from lerag_torch.cli.main import main
+from lerag_torch.training.checkpoint import load_checkpoint
+
+FILES = Path(__file__).with_name("format_1")
+
+
+@pytest.mark.parametrize("kind", ["trained", "paper", "dictionary"])
+def test_weights_give_the_image_that_they_gave(kind):
+    expected = safetensors.torch.load_file(FILES / "decodes.safetensors")[kind]
+    found = lerag.decode(FILES / "photo.jpg", device="cpu", weights=FILES / f"{kind}.safetensors")
+    # A mean, because another CPU may round a near tie in OMP the other way.
+    assert (found - expected).abs().mean() < 0.02 / 255
+
+
+def test_a_checkpoint_resumes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("images").mkdir()
+    photo(32, 32).save("images/photo.png")
+    shutil.copy(FILES / "trained.safetensors", "start")
+    shutil.copy(FILES / "checkpoint.safetensors", "run.checkpoint")
+    before = load_checkpoint(Path("run.checkpoint"))
+    options = "--init start --part luma --batch 2 --crop 16 --device cpu --steps 4"
+    assert main(["train", "images", "-o", "run", *options.split()]) == 0
+    after = load_checkpoint(Path("run.checkpoint"))
+    assert (before["step"], after["step"]) == (3, 4)
+    # One stored weight was moved by 0.1, so a run that began again from "start" would be far off.
+    torch.testing.assert_close(after["model"], before["model"], atol=1e-3, rtol=0)
+    assert not torch.equal(*(each["model"]["luma.read_levels.weight"] for each in (before, after)))
