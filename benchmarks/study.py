@@ -128,8 +128,8 @@ def _with_bm3d(data: bytes) -> Restored:
     import bm3d  # Its licence is non-commercial, so it is never a dependency.
 
     coarseness = float(bins_of(lerag.read_jpeg(data), [0], torch.float32).coarseness())
-    # BM3D needs a noise level, which a JPEG only implies.
-    sigma = (0.69 * coarseness**1.3) ** 0.5 / 255
+    # BM3D needs a noise level. This factor did best on validation crops, at QF 5 and at 40.
+    sigma = 1.4 * coarseness**0.65 / 255
     planes = [bm3d.bm3d(plane.numpy() / 255, sigma) for plane in plain_decode(data)]
     return _from_image(torch.stack([torch.from_numpy(plane) for plane in planes]).float(), data)
 
