@@ -79,6 +79,10 @@ class Loop(nn.Module):
         """The iterations, in order."""
         raise NotImplementedError
 
+    def finish(self, estimate: Estimate) -> Estimate:
+        """Any last change, after the iterations."""
+        return estimate
+
     def file_rates(self, indices: Tensor) -> Tensor | None:
         """Laplacian rates, if `start` takes them from the whole file and not from one tile."""
         return None
@@ -107,7 +111,7 @@ class Loop(nn.Module):
                 history.append(estimate)
             if self.tolerance and rms_change(previous, estimate).max() < self.tolerance:
                 break
-        return estimate
+        return self.finish(estimate)
 
 
 def rms_change(before: Estimate, after: Estimate) -> Tensor:

@@ -51,6 +51,15 @@ def test_the_returned_image_keeps_the_bins_of_subsampled_chroma(preset, subsampl
 
 
 @torch.no_grad()
+@pytest.mark.parametrize(("quality", "is_held_back"), [(100, True), (95, False)])
+def test_chroma_stays_near_the_centres_of_the_finest_bins(trained, quality, is_held_back):
+    jpeg = lerag.read_jpeg(encode(photo(), quality=quality, subsampling="4:4:4"))
+    blue = lerag.LERaG.from_preset(trained).components(jpeg)[1]
+    farthest = steps_from_centres(blue, jpeg.indices[1], jpeg.tables[1]).max()
+    assert (farthest <= 0.3) == is_held_back
+
+
+@torch.no_grad()
 def test_sampling_factors_that_do_not_divide(preset):
     flat = lerag.compress(torch.full((1, 3, 24, 32), 0.3), 90, subsampling="4:4:4")
     indices = (flat.indices[0], flat.indices[1][:, :2, :3], flat.indices[2][:, :1, :1])

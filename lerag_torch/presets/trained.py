@@ -33,6 +33,9 @@ _LUMA_UNIT, _CHROMA_UNIT = 1.5, 0.5
 _COARSEST_TRAINED_STEP = 255
 # Luma variance, in its own units, under which a local fit of chroma to luma is not trusted.
 _FLAT_LUMA = 0.1
+# Near quality 100 the chroma stages smooth true texture away, so only this share of their move
+# is kept at a mean step of 1. All of it is kept from quality 97 down.
+_LEAST_TRUST, _TRUST_PER_STEP = 0.6, 0.15
 
 
 class TrainedLoop(Loop):
@@ -89,6 +92,13 @@ class TrainedLoop(Loop):
         blocks = torch.add(blocks, self.read_table(table), out=reuse(blocks))
         state = add_blocks(self.read_levels(levels.movedim(1, 3) / 128), blocks)
         return Estimate(planes, bins, unit, {**memory, "state": state})
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        if not self.guided:
+            return estimate
+        mean_step = (estimate.bins.steps * estimate.unit[..., None]).mean(-1, keepdim=True)
+        trust = (_LEAST_TRUST + _TRUST_PER_STEP * (mean_step - 1)).clamp(max=1)
+        return estimate.advance(estimate.bins.pixels(estimate.memory["offsets"] * trust))
 
     def upsample(self, estimate: Estimate, luma: Tensor, ratio: Ratio) -> Tensor:
         """Add luma's fine detail to chroma, times a local slope that the state corrects."""
