@@ -52,6 +52,7 @@ def test_the_returned_image_keeps_the_bins_of_subsampled_chroma(preset, subsampl
 
 @torch.no_grad()
 @pytest.mark.parametrize(("quality", "is_held_back"), [(100, True), (95, False)])
+@pytest.mark.parametrize("trained", ["balanced", "fast"])
 def test_chroma_stays_near_the_centres_of_the_finest_bins(trained, quality, is_held_back):
     jpeg = lerag.read_jpeg(encode(photo(), quality=quality, subsampling="4:4:4"))
     blue = lerag.LERaG.from_preset(trained).components(jpeg)[1]
