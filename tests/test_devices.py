@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_map
 
 import lerag_torch as lerag
 from lerag_torch import decoding
+from lerag_torch.compilation import compile_loop
 from lerag_torch.jpeg import dct
 
 JPEG = lerag.compress(tensor(photo(24, 32))[None], 20)
@@ -100,6 +101,20 @@ def test_compiled_code_serves_every_size(fresh_compiler):
             torch.testing.assert_close(
                 compiled, lerag.decode(data, "fast", "cpu"), atol=1e-4, rtol=0
             )
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
+def test_compiled_chroma_gives_the_eager_gradients(fresh_compiler):
+    model = lerag.LERaG.from_preset("fast")
+    model.chroma.checkpointing = False
+
+    def gradients():
+        return torch.autograd.grad(model(JPEG).square().sum(), list(model.chroma.parameters()))
+
+    eager = gradients()
+    compile_loop(model.chroma, any_size=False)
+    torch.testing.assert_close(gradients(), eager, atol=1e-4, rtol=1e-3)
+    assert not model.chroma.iterate.failed
 
 
 def test_compilation_falls_back_without_a_compiler(fresh_compiler):

@@ -11,11 +11,17 @@ Ratio = tuple[float, float]
 FULL: Ratio = (1.0, 1.0)
 
 
+def repeat_edges(planes: Tensor, widths: tuple[int, int, int, int]) -> Tensor:
+    """Extend (B, P, H, W) to the left, right, top and bottom."""
+    # With four axes, torch.compile may go channels-last, and its backward pass then crashes.
+    return F.pad(planes.flatten(0, 1), widths, mode="replicate").unflatten(0, planes.shape[:2])
+
+
 def fit(planes: Tensor, height: int, width: int) -> Tensor:
     """Crop (B, P, H, W), or repeat its last row and column as libjpeg does, to the given size."""
     extra_rows, extra_columns = height - planes.shape[-2], width - planes.shape[-1]
     if extra_rows > 0 or extra_columns > 0:
-        planes = F.pad(planes, (0, max(extra_columns, 0), 0, max(extra_rows, 0)), mode="replicate")
+        planes = repeat_edges(planes, (0, max(extra_columns, 0), 0, max(extra_rows, 0)))
     return planes[..., :height, :width]
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..buffers import reuse
 from ..jpeg.bins import Bins
-from ..jpeg.sampling import FULL, Ratio, downsample, interpolate, match_means
+from ..jpeg.sampling import FULL, Ratio, downsample, interpolate, match_means, repeat_edges
 from ..loop import Estimate, Loop, Stage
 from ..priors.laplacian import mmse_offsets
 from .layers import CELL, CELL_AREA, add_blocks, blocks_to_features, cells_to_planes, linear
@@ -115,7 +115,7 @@ class TrainedLoop(Loop):
 
 def _local_slope(planes: Tensor, guide: Tensor) -> Tensor:
     """The least-squares slope of `planes` against `guide`, from central differences."""
-    framed = F.pad(torch.cat([planes, guide], 1), (1, 1, 1, 1), mode="replicate")
+    framed = repeat_edges(torch.cat([planes, guide], 1), (1, 1, 1, 1))
     across = framed[..., 1:-1, 2:] - framed[..., 1:-1, :-2]
     down = framed[..., 2:, 1:-1] - framed[..., :-2, 1:-1]
     products = torch.addcmul(across * across[:, -1:], down, down[:, -1:])

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from ..buffers import reuse, stored
 from ..jpeg.bins import HALF_WIDTH
 from ..jpeg.dct import BLOCK, dct_matrix, to_blocks
+from ..jpeg.sampling import repeat_edges
 from ..loop import Estimate
 from ..priors.grid_graph import DIRECTIONS, edge_weights, lerag_step
 from .layers import (
@@ -98,7 +99,7 @@ class TrainedSparseStep(nn.Module):
         if self.guided:
             planes = torch.cat([planes, estimate.memory["guide"]], 1)
         trail = self.patch - CELL - self.lead
-        padded = F.pad(planes, (self.lead, trail, self.lead, trail), mode="replicate")
+        padded = repeat_edges(planes, (self.lead, trail, self.lead, trail))
         atoms = self._by_cell(self.analysis - self.analysis.mean(1, keepdim=True))
         codes = convolve(planes_to_cells(stored(padded)), atoms, groups=planes.shape[1])
         energy = torch.addcmul(codes.new_full((), _MAGNITUDE_FLOOR), codes, codes)

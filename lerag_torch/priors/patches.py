@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..jpeg.sampling import repeat_edges
+
 PATCH = 10
 
 
@@ -22,7 +24,7 @@ class PatchGrid(NamedTuple):
         height, width = self._padded_size()
         margins = (self.lead, width - self.width - self.lead)
         margins_down = (self.lead, height - self.height - self.lead)
-        padded = F.pad(planes, (*margins, *margins_down), mode="replicate").flatten(0, 1)
+        padded = repeat_edges(planes, (*margins, *margins_down)).flatten(0, 1)
         patches = padded.unfold(1, PATCH, self.stride).unfold(2, PATCH, self.stride)
         return patches.flatten(3).flatten(1, 2)
 
