@@ -36,10 +36,16 @@ def load_image(path: Path, gray: bool = False) -> Tensor:
                 # Pillow would clip 16-bit gray to 255 in place of scaling it.
                 levels = (np.asarray(image) / 257).round().clip(0, 255).astype(np.uint8)
                 return from_pillow(Image.fromarray(levels))
-            gray = gray or Image.getmodebase(image.mode) == "L"
-            return from_pillow(image.convert("L" if gray else "RGB"))
+            is_gray = Image.getmodebase(image.mode) == "L"
+            pixels = from_pillow(image.convert("L" if is_gray else "RGB"))
+            return to_gray(pixels) if gray else pixels
     except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
         raise ValueError(f"{path}: cannot be read as an image ({error})") from error
+
+
+def to_gray(image: Tensor) -> Tensor:
+    """The luma of a uint8 image, rounded as Pillow does."""
+    return from_pillow(to_pillow(image).convert("L"))
 
 
 def from_pillow(image: Image.Image) -> Tensor:

@@ -6,16 +6,21 @@ from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
+from kornia.filters import gaussian_blur2d
 from torch import Tensor
 
 from ..files import PathLike
-from ..images import find_images, from_pillow, load_image, to_pillow
+from ..images import find_images, load_image, to_gray
+from ..jpeg.colour import from_components, to_components
 from ..jpeg.sampling import fit
 from .graphics import draw_graphic
 
 _GRAPHICS_SHARE = 0.04
 _GRAPHICS_POOL = 200
 _RESIZED_SHARE = 0.3
+# Scans, video frames and demosaiced photos have softer chroma than luma. A model that never meets
+# them paints luma's fine detail into their colours.
+_SOFT_CHROMA_SHARE = 1 / 3
 
 
 def load_parts(folder: PathLike, parts: Sequence[str]) -> dict[str, list[Tensor]]:
@@ -24,12 +29,19 @@ def load_parts(folder: PathLike, parts: Sequence[str]) -> dict[str, list[Tensor]
     for path in find_images(folder):
         image = load_image(path)
         if "luma" in found:
-            found["luma"].append(from_pillow(to_pillow(image).convert("L")))
+            found["luma"].append(to_gray(image))
         if "chroma" in found and len(image) == 3:
             found["chroma"].append(image)
     if not any(found.values()):
         raise ValueError(f"{folder}: holds no colour images, which chroma training needs")
     return {part: images for part, images in found.items() if images}
+
+
+def soften_chroma(image: Tensor, sigma: float) -> Tensor:
+    """Blur the Cb and Cr of an RGB image (3, H, W) in [0, 255], and keep its luma."""
+    luma, chroma = to_components(image[None] / 255).split([1, 2], 1)
+    chroma = gaussian_blur2d(chroma, 7, (sigma, sigma), border_type="replicate")
+    return from_components(torch.cat([luma, chroma], 1), "YCbCr")[0] * 255
 
 
 class Crops:
@@ -62,6 +74,8 @@ class Crops:
             crop = crop.mean(0, keepdim=True)
         if self.colour and rng.random() < 0.25:
             crop = crop[rng.sample(range(3), 3)]
+        if self.colour and not is_graphic and rng.random() < _SOFT_CHROMA_SHARE:
+            crop = soften_chroma(crop, rng.uniform(0.5, 1.3))
         if not is_graphic and rng.random() < 0.3:
             crop = (crop - 128) * rng.uniform(0.7, 1.15) + 128 + rng.uniform(-15, 15)
         if not is_graphic and rng.random() < 0.15:
