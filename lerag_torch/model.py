@@ -108,7 +108,9 @@ class LERaG(nn.Module):
         stacked = torch.cat([fit(plane, *jpeg.size) for plane in planes], 1)
         return from_components(stacked, jpeg.colour_space).clamp(0, 1), list(components)
 
-    def _restore(self, jpeg: JpegCoefficients, rates: Rates) -> list[tuple[Tensor, Tensor]]:
+    def _restore(
+        self, jpeg: JpegCoefficients, rates: Rates, frozen_luma: bool = False
+    ) -> list[tuple[Tensor, Tensor]]:
         """Each component on its own grid, and at full size."""
         if not isinstance(jpeg, JpegCoefficients):
             raise TypeError(
@@ -122,7 +124,8 @@ class LERaG(nn.Module):
         with nullcontext() if device == "meta" else torch.autocast(device, enabled=False):
             while (component := len(restored)) < len(jpeg.indices):
                 if self._loop_for(jpeg, component) is self.luma:
-                    restored.append(self._restore_alone(jpeg, component, rates))
+                    with torch.no_grad() if frozen_luma else nullcontext():
+                        restored.append(self._restore_alone(jpeg, component, rates))
                     continue
                 together = jpeg.sampling[1] == jpeg.sampling[2]
                 group = [1, 2] if together else [component]

@@ -2,14 +2,18 @@ import random
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from isolation import run_isolated
 from samples import encode, photo, pillow_decode, psnr, tensor
+from scipy.ndimage import gaussian_filter
 
 import lerag_torch as lerag
 from lerag_torch.cli.main import main
+from lerag_torch.presets.trained import ARCHITECTURES
 from lerag_torch.training import trainer
+from lerag_torch.training.crops import soften_chroma
 from lerag_torch.training.encoders import random_compress, random_tables
 
 SMALL = ["--batch", "2", "--crop", "16", "--device", "cpu"]
@@ -88,6 +92,19 @@ def test_added_stages_begin_near_the_old_output(capsys):
     assert "deeper: its luma has 3 stages" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("preset", ARCHITECTURES)
+def test_a_new_model_has_the_size_of_its_preset(preset):
+    shipped = lerag.LERaG.from_preset(preset)
+    assert ARCHITECTURES[preset] == (shipped.luma.architecture, shipped.chroma.architecture)
+
+
+def test_luma_can_come_from_other_weights():
+    assert train("w", "--init", "balanced", "--luma", "fast", "--part", "chroma", steps=1) == 0
+    lerag.LERaG.from_preset("fast").save_weights("guide")
+    assert torch.equal(weights("w"), weights("guide"))
+    assert lerag.LERaG.from_weights("w").chroma.architecture == ARCHITECTURES["balanced"][1]
+
+
 def test_stages_sizes_a_new_part():
     assert train("w", "--preset", "fast", "--part", "luma", "--stages", "1", steps=1) == 0
     assert len(lerag.LERaG.from_weights("w").luma.stages) == 1
@@ -126,6 +143,13 @@ def test_a_trained_dictionary_decodes():
     truth = tensor(photo(mode="L"))
     data = encode(photo(mode="L"), quality=10)
     assert psnr(lerag.decode(data, weights="atoms"), truth) > psnr(pillow_decode(data), truth) + 0.5
+
+
+def test_softening_blurs_chroma_and_keeps_luma():
+    image = tensor(photo(32, 40)).numpy() * 255
+    luma = np.tensordot([0.299, 0.587, 0.114], image, 1)
+    expected = luma + gaussian_filter(image - luma, 0.9, mode="nearest", radius=3, axes=(1, 2))
+    np.testing.assert_allclose(soften_chroma(torch.from_numpy(image), 0.9), expected, atol=1e-3)
 
 
 def test_random_encoders_cover_the_range_and_sometimes_zero_more():

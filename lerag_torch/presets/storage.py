@@ -76,18 +76,14 @@ def load_weights(path: PathLike) -> tuple[Loop, Loop]:
         else:
             # Loading must not disturb the random stream that the caller seeded.
             with torch.random.fork_rng(devices=[]):
-                loops = trained_loops(
-                    *(Architecture(**config[part]) for part in ("luma", "chroma"))
+                loops = (
+                    TrainedLoop(Architecture(**config["luma"]), guided=False),
+                    TrainedLoop(Architecture(**config["chroma"]), guided=True),
                 )
         _named(*loops).load_state_dict(tensors)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path}: the weights do not match their configuration") from error
     return loops
-
-
-def trained_loops(luma: Architecture, chroma: Architecture) -> tuple[Loop, Loop]:
-    """Untrained luma and chroma loops."""
-    return TrainedLoop(luma, guided=False), TrainedLoop(chroma, guided=True)
 
 
 def save_weights(luma: Loop, chroma: Loop, path: PathLike, *, overwrite: bool) -> None:

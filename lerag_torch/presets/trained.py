@@ -19,7 +19,7 @@ from .trained_stage import Architecture, TrainedStage
 ARCHITECTURES = {
     "balanced": (
         Architecture(stages=5, channels=64, atoms=128, patch=8, graph_stages=5),
-        Architecture(stages=3, channels=64, atoms=48, patch=8, graph_stages=3),
+        Architecture(stages=4, channels=64, atoms=48, patch=8, graph_stages=4),
     ),
     "fast": (
         Architecture(stages=2, channels=32, atoms=64, patch=8, graph_stages=1),

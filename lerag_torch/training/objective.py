@@ -55,11 +55,8 @@ def _errors(model: LERaG, jpeg: JpegCoefficients, images: Tensor) -> tuple[Tenso
     part = [0] if images.shape[1] == 1 else [1, 2]
     truth = to_components(images)[:, part]
     # As a mere guide, luma learns nothing from chroma's error.
-    with torch.set_grad_enabled(torch.is_grad_enabled() and part == [0]):
-        restored = model._restore_alone(jpeg, 0, {})[1]
-    if part != [0]:
-        pair = model._restore_chroma(jpeg, part, restored, {})
-        restored = torch.cat([full for _, full in pair], 1)
+    components = model._restore(jpeg, {}, frozen_luma=part != [0])
+    restored = torch.cat([components[each][1] for each in part], 1)
     plain = upsample(bins_of(jpeg, part, images.dtype).pixels(), ratio_of(jpeg, part[0]))
 
     def error(planes: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ import torch
 
 from ..model import LERaG
 from ..presets import PRESETS
-from ..presets.storage import trained_loops
 from ..presets.trained import ARCHITECTURES, TrainedLoop
 from ..presets.trained_stage import Architecture
 
@@ -45,22 +44,16 @@ class Recipe:
 def initial_model(recipe: Recipe) -> LERaG:
     """The model before the first step."""
     torch.manual_seed(recipe.seed)
-    stages = dict.fromkeys(recipe.parts, recipe.stages) if recipe.stages else {}
-    if recipe.init is None:
-        shapes = zip(_PARTS, ARCHITECTURES[recipe.preset], strict=True)
-        resized = (shape.with_stages(stages.get(part, shape.stages)) for part, shape in shapes)
-        model = LERaG(*trained_loops(*(_without(shape, recipe.without) for shape in resized)))
-    else:
-        model = _load(recipe.init)
-    if recipe.luma is not None:
-        model.luma = _load(recipe.luma).luma
-    for part, count in stages.items():
-        try:
-            setattr(model, part, getattr(model, part).deepened(count))
-        except ValueError as error:
-            source = (part == "luma" and recipe.luma) or recipe.init
-            raise ValueError(f"{source}: its {part} {error}") from None
-    return model
+    sources = {"luma": recipe.luma or recipe.init, "chroma": recipe.init}
+    loops = []
+    for part, shape in zip(_PARTS, ARCHITECTURES[recipe.preset], strict=True):
+        stages = recipe.stages if part in recipe.parts else None
+        if source := sources[part]:
+            loops.append(_load(source, part, stages))
+        else:
+            shape = _without(shape.with_stages(stages or shape.stages), recipe.without)
+            loops.append(TrainedLoop(shape, guided=part == "chroma"))
+    return LERaG(*loops)
 
 
 def _without(shape: Architecture, step: str | None) -> Architecture:
@@ -68,8 +61,11 @@ def _without(shape: Architecture, step: str | None) -> Architecture:
     return replace(shape, graph_stages=graph_stages, sparse=step != "sparse")
 
 
-def _load(name: str) -> LERaG:
-    model = LERaG.from_preset(name) if name in PRESETS else LERaG.from_weights(name)
-    if not isinstance(model.luma, TrainedLoop):
+def _load(name: str, part: str, stages: int | None) -> TrainedLoop:
+    loop = getattr(LERaG.from_preset(name) if name in PRESETS else LERaG.from_weights(name), part)
+    if not isinstance(loop, TrainedLoop):
         raise ValueError(f"{name}: only weights like those of balanced and fast can be trained")
-    return model
+    try:
+        return loop.deepened(stages) if stages else loop
+    except ValueError as error:
+        raise ValueError(f"{name}: its {part} {error}") from None
