@@ -148,7 +148,7 @@ def test_a_trained_dictionary_decodes():
 def test_softening_blurs_chroma_and_keeps_luma():
     image = tensor(photo(32, 40)).numpy() * 255
     luma = np.tensordot([0.299, 0.587, 0.114], image, 1)
-    expected = luma + gaussian_filter(image - luma, 0.9, mode="nearest", radius=3, axes=(1, 2))
+    expected = luma + gaussian_filter(image - luma, 0.9, mode="nearest", radius=5, axes=(1, 2))
     np.testing.assert_allclose(soften_chroma(torch.from_numpy(image), 0.9), expected, atol=1e-3)
 
 

@@ -18,9 +18,9 @@ from .graphics import draw_graphic
 _GRAPHICS_SHARE = 0.04
 _GRAPHICS_POOL = 200
 _RESIZED_SHARE = 0.3
-# Scans, video frames and demosaiced photos have softer chroma than luma. A model that never meets
-# them paints luma's fine detail into their colours.
-_SOFT_CHROMA_SHARE = 1 / 3
+# Scans, video frames and demosaiced photos have softer chroma than luma: by a blur of about 1.5
+# pixels in the Kodak scenes. A model that never meets them paints luma's detail into their colours.
+_SOFT_CHROMA_SHARE = 0.4
 
 
 def load_parts(folder: PathLike, parts: Sequence[str]) -> dict[str, list[Tensor]]:
@@ -40,7 +40,7 @@ def load_parts(folder: PathLike, parts: Sequence[str]) -> dict[str, list[Tensor]
 def soften_chroma(image: Tensor, sigma: float) -> Tensor:
     """Blur the Cb and Cr of an RGB image (3, H, W) in [0, 255], and keep its luma."""
     luma, chroma = to_components(image[None] / 255).split([1, 2], 1)
-    chroma = gaussian_blur2d(chroma, 7, (sigma, sigma), border_type="replicate")
+    chroma = gaussian_blur2d(chroma, 11, (sigma, sigma), border_type="replicate")
     return from_components(torch.cat([luma, chroma], 1), "YCbCr")[0] * 255
 
 
@@ -75,7 +75,7 @@ class Crops:
         if self.colour and rng.random() < 0.25:
             crop = crop[rng.sample(range(3), 3)]
         if self.colour and not is_graphic and rng.random() < _SOFT_CHROMA_SHARE:
-            crop = soften_chroma(crop, rng.uniform(0.5, 1.3))
+            crop = soften_chroma(crop, rng.uniform(0.6, 2))
         if not is_graphic and rng.random() < 0.3:
             crop = (crop - 128) * rng.uniform(0.7, 1.15) + 128 + rng.uniform(-15, 15)
         if not is_graphic and rng.random() < 0.15:
