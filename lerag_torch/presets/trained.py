@@ -35,7 +35,7 @@ _COARSEST_TRAINED_STEP = 255
 _FLAT_LUMA = 0.1
 # Near quality 100 the chroma stages smooth true texture away, so only this share of their move
 # is kept at a mean step of 1. All of it is kept from quality 97 down.
-_LEAST_TRUST, _TRUST_PER_STEP = 0.6, 0.15
+_LEAST_TRUST, _TRUST_PER_STEP = 0.5, 0.2
 
 
 class TrainedLoop(Loop):
