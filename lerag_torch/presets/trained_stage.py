@@ -33,6 +33,8 @@ from .layers import (
 _MAGNITUDE_FLOOR = 0.05
 # Keeps one step on L D^-1 L, whose spectrum ends near 16, short of gross overshoot.
 _MAX_STRENGTH = 0.3
+# With this gain, the step into the bins hardly moves a typical coefficient that is already inside.
+_NEUTRAL_BIN_GAIN = 2.2
 
 
 @dataclass(frozen=True)
@@ -170,7 +172,7 @@ class TrainedStage(nn.Module):
     @torch.no_grad()
     def mute(self) -> None:
         """Leave the state as it is, and move the pixels only a little."""
-        silent = [self.read_offsets, self.mix, self.nudge]
+        silent = [self.read_offsets, self.mix, self.nudge, self.bin_gain]
         if self.sparse is not None:
             silent.append(self.sparse.read)
             self.sparse.synthesis.mul_(0.1)
@@ -178,6 +180,7 @@ class TrainedStage(nn.Module):
             self.graph.settings.bias[-CELL_AREA:] -= 2
         for parameter in nn.ModuleList(silent).parameters():
             parameter.zero_()
+        self.bin_gain.bias.fill_(_NEUTRAL_BIN_GAIN)
 
     def sparse_step(self, estimate: Estimate) -> Estimate:
         planes, memory = estimate.planes, estimate.memory
