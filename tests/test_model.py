@@ -10,10 +10,12 @@ from samples import encode, photo, pillow_decode, psnr, steps_from_centres, tens
 from torch.func import functional_call
 
 import lerag_torch as lerag
+from lerag_torch.images import to_8_bits, to_pillow
 from lerag_torch.jpeg.colour import to_components
 from lerag_torch.jpeg.encoder import SUBSAMPLINGS
 from lerag_torch.jpeg.hard_decoder import hard_decode
 from lerag_torch.priors.graph import REGULARISERS
+from lerag_torch.training.crops import soften_chroma
 
 COLOUR, GRAY = tensor(photo(40, 48))[None], tensor(photo(40, 48, "L"))[None]
 
@@ -58,6 +60,16 @@ def test_chroma_stays_near_the_centres_of_the_finest_bins(trained, quality, is_h
     blue = lerag.LERaG.from_preset(trained).components(jpeg)[1]
     farthest = steps_from_centres(blue, jpeg.indices[1], jpeg.tables[1]).max()
     assert (farthest <= 0.3) == is_held_back
+
+
+@pytest.mark.parametrize("quality", [90, 100])
+@pytest.mark.parametrize("trained", ["balanced", "fast"])
+def test_a_sharp_line_lends_no_detail_to_soft_chroma(trained, quality):
+    scene = tensor(photo(64, 64)) * 40 + torch.tensor([170.0, 40, 20])[:, None, None]
+    scene[:, 7::8] *= 0.4
+    truth = to_8_bits(soften_chroma(scene, 1.5) / 255)
+    data = encode(to_pillow(truth), quality=quality)
+    assert psnr(lerag.decode(data, trained), truth / 255) > psnr(pillow_decode(data), truth / 255)
 
 
 @torch.no_grad()

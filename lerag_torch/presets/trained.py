@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from ..buffers import reuse
 from ..jpeg.bins import Bins
-from ..jpeg.sampling import FULL, Ratio, downsample, interpolate, match_means, repeat_edges
+from ..jpeg.sampling import FULL, Ratio, downsample, interpolate, match_means
 from ..loop import Estimate, Loop, Stage
 from ..priors.laplacian import mmse_offsets
 from .layers import CELL, CELL_AREA, add_blocks, blocks_to_features, cells_to_planes, linear
+from .slopes import confirmed_share, local_slope
 from .trained_stage import Architecture, TrainedStage
 
 # Luma and chroma of a model that `lerag train` starts from scratch.
@@ -31,11 +32,12 @@ ARCHITECTURES = {
 _NOISE_EXPONENT = 0.7
 _LUMA_UNIT, _CHROMA_UNIT = 1.5, 0.5
 _COARSEST_TRAINED_STEP = 255
-# Luma variance, in its own units, under which a local fit of chroma to luma is not trusted.
-_FLAT_LUMA = 0.1
 # Near quality 100 the chroma stages smooth true texture away, so only this share of their move
 # is kept at a mean step of 1. All of it is kept from quality 97 down.
 _LEAST_TRUST, _TRUST_PER_STEP = 0.5, 0.2
+# Mean steps over which a file comes to hold enough fine chroma to check the upsampler's slopes:
+# about quality 81 to 87.
+_BLIND_STEP, _CLEAR_STEP = 32, 22
 
 
 class TrainedLoop(Loop):
@@ -96,8 +98,9 @@ class TrainedLoop(Loop):
     def finish(self, estimate: Estimate) -> Estimate:
         if not self.guided:
             return estimate
-        mean_step = (estimate.bins.steps * estimate.unit[..., None]).mean(-1, keepdim=True)
-        trust = (_LEAST_TRUST + _TRUST_PER_STEP * (mean_step - 1)).clamp(max=1)
+        trust = (_LEAST_TRUST + _TRUST_PER_STEP * (_mean_step(estimate)[..., None] - 1)).clamp(
+            max=1
+        )
         return estimate.advance(estimate.bins.pixels(estimate.memory["offsets"] * trust))
 
     def upsample(self, estimate: Estimate, luma: Tensor, ratio: Ratio) -> Tensor:
@@ -106,17 +109,16 @@ class TrainedLoop(Loop):
         if ratio == FULL or self.slopes is None:
             return super().upsample(estimate, luma, ratio)
         trust, extra = cells_to_planes(self.slopes(F.silu(estimate.memory["state"]))).chunk(2, 1)
-        fitted = _local_slope(estimate.planes, estimate.memory["guide"])
+        fitted = local_slope(estimate.planes, estimate.memory["guide"])
         slopes = torch.addcmul(extra, fitted, trust + 0.5) * (_CHROMA_UNIT / _LUMA_UNIT)
-        coarse = torch.cat([samples, slopes, downsample(luma, ratio)], 1)
+        coarse_luma = downsample(luma, ratio)
+        evidence = ((_BLIND_STEP - _mean_step(estimate)) / (_BLIND_STEP - _CLEAR_STEP)).clamp(0, 1)
+        slopes = slopes.lerp(slopes * confirmed_share(slopes, samples, coarse_luma), evidence)
+        coarse = torch.cat([samples, slopes, coarse_luma], 1)
         smooth, slopes, smooth_luma = interpolate(coarse, ratio).split(2, 1)
         return match_means(torch.addcmul(smooth, slopes, luma - smooth_luma), samples, ratio)
 
 
-def _local_slope(planes: Tensor, guide: Tensor) -> Tensor:
-    """The least-squares slope of `planes` against `guide`, from central differences."""
-    framed = repeat_edges(torch.cat([planes, guide], 1), (1, 1, 1, 1))
-    across = framed[..., 1:-1, 2:] - framed[..., 1:-1, :-2]
-    down = framed[..., 2:, 1:-1] - framed[..., :-2, 1:-1]
-    products = torch.addcmul(across * across[:, -1:], down, down[:, -1:])
-    return products[:, :-1] / (products[:, -1:] + _FLAT_LUMA)
+def _mean_step(estimate: Estimate) -> Tensor:
+    """The mean of each plane's table, (B, P, 1, 1)."""
+    return estimate.bins.steps.mean(-1) * estimate.unit
