@@ -36,7 +36,7 @@ _COARSEST_TRAINED_STEP = 255
 # is kept at a mean step of 1. All of it is kept from quality 97 down.
 _LEAST_TRUST, _TRUST_PER_STEP = 0.5, 0.2
 # Mean steps over which a file comes to hold enough fine chroma to check the upsampler's slopes:
-# about quality 81 to 87.
+# quality 82 to 88.
 _BLIND_STEP, _CLEAR_STEP = 32, 22
 
 
@@ -98,10 +98,8 @@ class TrainedLoop(Loop):
     def finish(self, estimate: Estimate) -> Estimate:
         if not self.guided:
             return estimate
-        trust = (_LEAST_TRUST + _TRUST_PER_STEP * (_mean_step(estimate)[..., None] - 1)).clamp(
-            max=1
-        )
-        return estimate.advance(estimate.bins.pixels(estimate.memory["offsets"] * trust))
+        trust = (_LEAST_TRUST + _TRUST_PER_STEP * (_mean_step(estimate) - 1)).clamp(max=1)
+        return estimate.advance(estimate.bins.pixels(estimate.memory["offsets"] * trust[..., None]))
 
     def upsample(self, estimate: Estimate, luma: Tensor, ratio: Ratio) -> Tensor:
         """Add luma's fine detail to chroma, times a local slope that the state corrects."""
