@@ -9,6 +9,7 @@ from lerag_torch.metrics import outside_bins
 FILES = {
     "gray, wide": encode(photo(21, 330, "L"), quality=5),
     "4:2:0, tall": encode(photo(437, 19), quality=10),
+    "4:2:0, fine": encode(photo(40, 437), quality=95),
     "unlike chroma": libjpeg_encode(photo(9, 350), [[2, 2], [1, 2], [2, 1]], quality=20),
 }
 
