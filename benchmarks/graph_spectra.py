@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from study import parser_for, report, save_figure
 from torch import Tensor
 
-from lerag_torch.priors.graph import gaussian_weights, lerag, normalised
+from lerag_torch.model.priors.graph import gaussian_weights, lerag, normalised
 
 LENGTH, FIRST_PIECE = 16, 6
 RIPPLE = 0.2  # The paper's delta.

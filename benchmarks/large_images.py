@@ -10,7 +10,7 @@ from speed import sample_file
 from study import parser_for, report
 from tqdm import tqdm
 
-from lerag_torch.presets import PRESETS
+from lerag_torch.model.presets import PRESETS
 
 # The child reads its own peak: the figure that wait4 gives starts from this process's size.
 MEASURED = """

@@ -3,8 +3,8 @@
 from matplotlib.figure import Figure
 from study import add_method_options, parser_for, published, report, restorers, save_figure
 
-from lerag_torch.evaluation import Row, evaluate, means
-from lerag_torch.images import find_images
+from lerag_torch.evaluation.scoring import Row, evaluate, means
+from lerag_torch.support.images import find_images
 
 SEVEN = ("butterfly", "leaves", "hat", "boat", "bike", "house", "flower")
 # These ten reproduce the paper's JPEG column; the other four only resemble its images.

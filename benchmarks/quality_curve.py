@@ -11,8 +11,8 @@ from study import (
     save_figure,
 )
 
-from lerag_torch.evaluation import evaluate, means
-from lerag_torch.images import find_images
+from lerag_torch.evaluation.scoring import evaluate, means
+from lerag_torch.support.images import find_images
 
 
 def main() -> None:

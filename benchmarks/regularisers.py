@@ -15,9 +15,9 @@ from study import (
 )
 from tqdm import tqdm
 
-from lerag_torch.evaluation import evaluate, means
-from lerag_torch.images import find_images
-from lerag_torch.priors.graph import REGULARISERS
+from lerag_torch.evaluation.scoring import evaluate, means
+from lerag_torch.support.images import find_images
+from lerag_torch.model.priors.graph import REGULARISERS
 
 QUALITY = 5
 

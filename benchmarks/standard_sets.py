@@ -5,8 +5,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from study import add_method_options, parser_for, published, report, restorers, save_figure
 
-from lerag_torch.evaluation import evaluate, means
-from lerag_torch.images import find_images
+from lerag_torch.evaluation.scoring import evaluate, means
+from lerag_torch.support.images import find_images
 
 
 def main() -> None:

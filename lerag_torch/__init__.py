@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 from .errors import JpegError, JpegWarning
 
 if TYPE_CHECKING:
-    from .decoding import decode
+    from .pipeline.decoding import decode
     from .integrations.pipelines import ImageLoader, Restore
     from .jpeg.coefficients import JpegCoefficients
     from .jpeg.encoder import compress
     from .jpeg.reader import read_jpeg
     from .jpeg.recovery import from_pixels
-    from .model import LERaG
+    from .model.decoder import LERaG
     from .output.saving import decode_to_file, save
 
 __version__ = "0.1.0"
@@ -35,10 +35,10 @@ __all__ = [
 _HOMES = {
     "ImageLoader": "integrations.pipelines",
     "JpegCoefficients": "jpeg.coefficients",
-    "LERaG": "model",
+    "LERaG": "model.decoder",
     "Restore": "integrations.pipelines",
     "compress": "jpeg.encoder",
-    "decode": "decoding",
+    "decode": "pipeline.decoding",
     "decode_to_file": "output.saving",
     "from_pixels": "jpeg.recovery",
     "read_jpeg": "jpeg.reader",

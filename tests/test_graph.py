@@ -5,9 +5,9 @@ import torch
 from scipy import optimize
 from scipy.sparse import csgraph
 
-from lerag_torch.priors import graph
-from lerag_torch.priors.grid_graph import DIRECTIONS, edge_weights, lerag_step
-from lerag_torch.qp import solve_qp
+from lerag_torch.model.priors import graph
+from lerag_torch.model.priors.grid_graph import DIRECTIONS, edge_weights, lerag_step
+from lerag_torch.model.qp import solve_qp
 
 
 def weights_of(signals, sigma_1=0.5):

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import integrate, optimize, stats
 
-from lerag_torch.priors.laplacian import estimate_rates, mmse_offsets
+from lerag_torch.model.priors.laplacian import estimate_rates, mmse_offsets
 
 
 @pytest.mark.parametrize("rate", [1e-4, 0.09, 0.11, 1.0, 8.0, 50.0])

@@ -5,8 +5,8 @@ from samples import encode, photo, pillow_decode, tensor
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import lerag_torch as lerag
-from lerag_torch import metrics
-from lerag_torch.images import to_8_bits
+from lerag_torch.evaluation import metrics
+from lerag_torch.support.images import to_8_bits
 
 DATA = encode(photo(), quality=10)
 TRUTH, DECODED = to_8_bits(tensor(photo())), to_8_bits(pillow_decode(DATA))

@@ -11,7 +11,7 @@ from PIL import ExifTags, Image, ImageCms
 from samples import encode, exif, photo, segment, tensor, with_segments
 
 import lerag_torch as lerag
-from lerag_torch.files import atomic_write
+from lerag_torch.support.files import atomic_write
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 LONG_PROFILE = SRGB + bytes(70000)  # More than one segment holds.

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from sklearn.linear_model import orthogonal_mp
 
-from lerag_torch.priors.omp import omp, reconstruct
-from lerag_torch.priors.patches import PatchGrid
+from lerag_torch.model.priors.omp import omp, reconstruct
+from lerag_torch.model.priors.patches import PatchGrid
 from lerag_torch.training.ksvd import ksvd
 
 

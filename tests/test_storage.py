@@ -6,7 +6,7 @@ import torch
 from samples import encode, photo
 
 import lerag_torch as lerag
-from lerag_torch.presets import storage
+from lerag_torch.model.presets import storage
 
 DATA = encode(photo(16, 24), quality=20)
 

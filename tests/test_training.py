@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 import lerag_torch as lerag
 from lerag_torch.cli.main import main
-from lerag_torch.presets.trained import ARCHITECTURES
+from lerag_torch.model.presets.trained import ARCHITECTURES
 from lerag_torch.training import trainer
 from lerag_torch.training.crops import soften_chroma
 from lerag_torch.training.encoders import random_compress, random_tables

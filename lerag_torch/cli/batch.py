@@ -15,17 +15,17 @@ from numpy.typing import NDArray
 from PIL import Image
 from tqdm import tqdm
 
-from ..decoding import shared_model
+from ..pipeline.decoding import shared_model
 from ..errors import FILE_ERRORS
-from ..files import atomic_write, check_destination
-from ..jobs import Job, comparison_path, outputs_of
+from ..support.files import atomic_write, check_destination
+from ..pipeline.jobs import Job, comparison_path, outputs_of
 from ..jpeg.coefficients import JpegCoefficients
 from ..jpeg.metadata import Metadata
 from ..jpeg.reader import read_with_metadata
 from ..output.comparison import before_and_after
 from ..output.encoding import to_pixels, write_pixels
 from ..output.formats import check_size
-from ..tiling import Tile, restore_tiled
+from ..model.tiling import Tile, restore_tiled
 from .common import describe
 
 # Above this, the previous image is flushed first, so that two large ones never share memory.

@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING, TypeAlias
 
-from ..presets import PRESETS
+from ..model.presets import PRESETS
 
 if TYPE_CHECKING:
     import torch
@@ -37,7 +37,7 @@ def start_torch(options: argparse.Namespace) -> "torch.device":
     """Apply --threads, and return the device."""
     import torch
 
-    from ..devices import resolve_device
+    from ..support.devices import resolve_device
 
     if options.threads:
         torch.set_num_threads(options.threads)

@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from ..jobs import STREAM, check_clashes, names_one_file, plan
+from ..pipeline.jobs import STREAM, check_clashes, names_one_file, plan
 from ..jpeg.source import MAX_MEGAPIXELS, MAX_SCANS
 from ..output.formats import FORMATS, choose_format
 from .common import Commands, add_model_options, add_runtime_options, positive, start_torch

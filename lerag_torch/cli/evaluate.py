@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ..files import check_destination
+from ..support.files import check_destination
 from .common import Commands, add_model_options, add_runtime_options, positive, start_torch
 
 
@@ -32,9 +32,9 @@ def _run(options: argparse.Namespace) -> int:
     if options.csv:
         check_destination(options.csv, options.force)
     device = start_torch(options)
-    from ..decoding import shared_model
-    from ..evaluation import evaluate, format_table, means, plain_jpeg, with_model, write_csv
-    from ..images import find_images
+    from ..pipeline.decoding import shared_model
+    from ..evaluation.scoring import evaluate, format_table, means, plain_jpeg, with_model, write_csv
+    from ..support.images import find_images
 
     paths = find_images(options.folder)
     name = Path(options.weights).stem if options.weights else options.preset

@@ -6,7 +6,7 @@ import sys
 from typing import Any
 
 from ..errors import JpegError
-from ..jobs import expand
+from ..pipeline.jobs import expand
 from ..jpeg.markers import Header, parse
 from ..jpeg.metadata import read_metadata
 from ..jpeg.source import source_bytes

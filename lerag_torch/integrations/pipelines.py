@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from ..decoding import decode
-from ..devices import Device, resolve_device
-from ..files import PathLike
-from ..images import load_image, to_8_bits
+from ..pipeline.decoding import decode
+from ..support.devices import Device, resolve_device
+from ..support.files import PathLike
+from ..support.images import load_image, to_8_bits
 from ..jpeg.markers import SOI
 from ..jpeg.recovery import from_pixels
-from ..model import LERaG
+from ..model.decoder import LERaG
 
 
 class Restore(nn.Module):

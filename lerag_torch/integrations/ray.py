@@ -11,11 +11,11 @@ import numpy as np
 import ray
 import ray.data
 
-from ..decoding import decode, shared_model
-from ..devices import resolve_device
+from ..pipeline.decoding import decode, shared_model
+from ..support.devices import resolve_device
 from ..errors import FILE_ERRORS
-from ..files import PathLike
-from ..jobs import check_clashes, plan
+from ..support.files import PathLike
+from ..pipeline.jobs import check_clashes, plan
 from ..output.formats import choose_format
 from ..output.saving import decode_to_file
 

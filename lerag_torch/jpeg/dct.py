@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..buffers import stored
+from ..support.buffers import stored
 
 BLOCK = 8
 

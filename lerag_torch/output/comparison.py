@@ -3,7 +3,7 @@
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from ..images import to_8_bits, to_pillow
+from ..support.images import to_8_bits, to_pillow
 from ..jpeg.coefficients import JpegCoefficients, crop, largest_factors
 from ..jpeg.colour import inks_to_rgb
 from ..jpeg.dct import BLOCK

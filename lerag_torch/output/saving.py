@@ -8,14 +8,14 @@ from typing import BinaryIO
 import torch
 from torch import Tensor
 
-from ..decoding import shared_model
-from ..devices import Device, resolve_device
-from ..files import PathLike, atomic_write, check_destination
+from ..pipeline.decoding import shared_model
+from ..support.devices import Device, resolve_device
+from ..support.files import PathLike, atomic_write, check_destination
 from ..jpeg.markers import parse
 from ..jpeg.metadata import Metadata, read_metadata
 from ..jpeg.reader import read_with_metadata
 from ..jpeg.source import MAX_MEGAPIXELS, MAX_SCANS, Source, naming, source_bytes, source_name
-from ..tiling import restore_tiled
+from ..model.tiling import restore_tiled
 from .encoding import to_pixels, write_pixels
 from .formats import check_size, choose_format
 

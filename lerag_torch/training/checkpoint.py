@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..presets.storage import read_tensors, write_tensors
+from ..model.presets.storage import read_tensors, write_tensors
 
 
 def save_checkpoint(path: Path, state: dict[str, Any]) -> None:

@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from kornia.filters import gaussian_blur2d
 from torch import Tensor
 
-from ..files import PathLike
-from ..images import find_images, load_image, to_gray
+from ..support.files import PathLike
+from ..support.images import find_images, load_image, to_gray
 from ..jpeg.colour import from_components, to_components
 from ..jpeg.sampling import fit
 from .graphics import draw_graphic

@@ -6,7 +6,7 @@ import string
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from ..images import from_pillow
+from ..support.images import from_pillow
 
 _SIDE = 192
 _CHARACTERS = string.ascii_letters + string.digits + "      .,-()"

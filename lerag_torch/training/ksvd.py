@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..priors.omp import chunk_size, omp, reconstruct
+from ..model.priors.omp import chunk_size, omp, reconstruct
 
 _POWER_STEPS = 2
 

@@ -9,7 +9,7 @@ from ..jpeg.coefficients import JpegCoefficients, bins_of, ratio_of
 from ..jpeg.colour import to_components
 from ..jpeg.encoder import SUBSAMPLINGS, compress
 from ..jpeg.sampling import fit, upsample
-from ..model import LERaG
+from ..model.decoder import LERaG
 from .crops import Crops
 from .encoders import random_compress
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from ..model import LERaG
-from ..presets import PRESETS
-from ..presets.trained import ARCHITECTURES, TrainedLoop
-from ..presets.trained_stage import Architecture
+from ..model.decoder import LERaG
+from ..model.presets import PRESETS
+from ..model.presets.trained import ARCHITECTURES, TrainedLoop
+from ..model.presets.trained_stage import Architecture
 
 _PARTS = ("luma", "chroma")
 _WARMUP_STEPS = 60

@@ -11,8 +11,8 @@ from pytorch_optimizer import SOAP
 from torch import nn
 from tqdm import tqdm
 
-from ..compilation import compile_loop
-from ..files import check_destination
+from ..model.compilation import compile_loop
+from ..support.files import check_destination
 from .checkpoint import load_checkpoint, save_checkpoint
 from .crops import Crops, load_parts
 from .distributed import average_, process_group

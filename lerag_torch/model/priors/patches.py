@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..jpeg.sampling import repeat_edges
+from ...jpeg.sampling import repeat_edges
 
 PATCH = 10
 

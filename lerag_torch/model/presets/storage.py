@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..files import PathLike, atomic_write
+from ...support.files import PathLike, atomic_write
 from ..loop import Loop
 from . import PRESETS
 from .paper import PaperLoop, PaperSettings, paper_loops
@@ -19,7 +19,7 @@ from .trained_stage import Architecture
 
 FORMAT_VERSION = 1
 _HEADER_KEY = "lerag_torch"
-_SHIPPED = Path(__file__).parent.parent / "weights"
+_SHIPPED = Path(__file__).parents[2] / "weights"
 
 
 def write_tensors(

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..buffers import packed, reuse, stored
+from ...support.buffers import packed, reuse, stored
 
 CELL = 4
 CELL_AREA = CELL * CELL

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .jpeg.bins import Bins
-from .jpeg.coefficients import JpegCoefficients, bins_of, ratio_of
-from .jpeg.colour import from_components, inks_to_rgb
-from .jpeg.dct import BLOCK
-from .jpeg.orientation import orient
-from .jpeg.sampling import downsample, fit, upsample
+from ..jpeg.bins import Bins
+from ..jpeg.coefficients import JpegCoefficients, bins_of, ratio_of
+from ..jpeg.colour import from_components, inks_to_rgb
+from ..jpeg.dct import BLOCK
+from ..jpeg.orientation import orient
+from ..jpeg.sampling import downsample, fit, upsample
 from .loop import Estimate, Loop, rms_change
 from .presets import storage
 

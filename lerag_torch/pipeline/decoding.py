@@ -6,17 +6,17 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from .buffers import keep_freed_memory
-from .compilation import compile_loop
-from .devices import Device, resolve_device
-from .files import PathLike
-from .jpeg.colour import inks_to_rgb
-from .jpeg.orientation import orient
-from .jpeg.reader import read_jpeg
-from .jpeg.source import MAX_MEGAPIXELS, MAX_SCANS, Source
-from .model import LERaG
-from .presets.trained import TrainedLoop
-from .tiling import restore_tiled
+from ..support.buffers import keep_freed_memory
+from ..model.compilation import compile_loop
+from ..support.devices import Device, resolve_device
+from ..support.files import PathLike
+from ..jpeg.colour import inks_to_rgb
+from ..jpeg.orientation import orient
+from ..jpeg.reader import read_jpeg
+from ..jpeg.source import MAX_MEGAPIXELS, MAX_SCANS, Source
+from ..model.decoder import LERaG
+from ..model.presets.trained import TrainedLoop
+from ..model.tiling import restore_tiled
 
 
 def decode(

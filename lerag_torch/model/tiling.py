@@ -7,10 +7,10 @@ from itertools import pairwise, product
 import torch
 from torch import Tensor
 
-from .jpeg.coefficients import JpegCoefficients, crop, largest_factors, ratio_of
-from .jpeg.dct import BLOCK
-from .jpeg.sampling import FULL, Ratio
-from .model import LERaG, Rates
+from ..jpeg.coefficients import JpegCoefficients, crop, largest_factors, ratio_of
+from ..jpeg.dct import BLOCK
+from ..jpeg.sampling import FULL, Ratio
+from .decoder import LERaG, Rates
 
 Tile = tuple[slice, slice]
 Progress = Callable[[Sequence[Tile]], Iterable[Tile]]

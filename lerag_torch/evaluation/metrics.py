@@ -6,10 +6,10 @@ import kornia.metrics
 import torch
 from torch import Tensor
 
-from .jpeg.coefficients import JpegCoefficients, bins_of, ratio_of
-from .jpeg.colour import to_components
-from .jpeg.dct import BLOCK
-from .jpeg.sampling import downsample, fit
+from ..jpeg.coefficients import JpegCoefficients, bins_of, ratio_of
+from ..jpeg.colour import to_components
+from ..jpeg.dct import BLOCK
+from ..jpeg.sampling import downsample, fit
 
 _SSIM_WINDOW = 11
 

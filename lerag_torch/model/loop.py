@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from .jpeg.bins import Bins
-from .jpeg.sampling import Ratio, upsample
+from ..jpeg.bins import Bins
+from ..jpeg.sampling import Ratio, upsample
 
 T = TypeVar("T")
 

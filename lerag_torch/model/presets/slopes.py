@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..jpeg.dct import BLOCK
-from ..jpeg.sampling import downsample, interpolate, repeat_edges
+from ...jpeg.dct import BLOCK
+from ...jpeg.sampling import downsample, interpolate, repeat_edges
 
 # Luma variance, in its own units, under which a local fit of chroma to luma is not trusted.
 _FLAT_LUMA = 0.1

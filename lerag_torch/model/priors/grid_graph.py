@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..buffers import stored
+from ...support.buffers import stored
 
 # (down, across) for half of the neighbours; each edge also serves the opposite direction.
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..jpeg.bins import HALF_WIDTH, Bins
-from ..jpeg.dct import BLOCK, dct_matrix
+from ...jpeg.bins import HALF_WIDTH, Bins
+from ...jpeg.dct import BLOCK, dct_matrix
 from ..loop import Estimate, Loop, Stage, recomputed
 from ..priors.graph import REGULARISERS, gaussian_weights, grid_distances
 from ..priors.laplacian import estimate_rates, mmse_offsets

@@ -1,0 +1,1 @@
+"""Measuring restorers against lossless originals."""
