@@ -7,10 +7,14 @@ from pathlib import Path
 from .common import Commands, add_runtime_options, positive, start_torch
 
 
+_MODELS = "the soft decoder (default), or the restorer or strength estimator of lerag restore"
+
+
 def add_commands(commands: Commands) -> None:
     """Register both commands."""
-    parser = _training_parser(commands, "train", "weights", "train or fine-tune a decoder")
+    parser = _training_parser(commands, "train", "weights", "train or fine-tune a model")
     add = parser.add_argument
+    add("--model", choices=("decoder", "grid-free", "estimator"), default="decoder", help=_MODELS)
     add("--part", choices=("both", "luma", "chroma"), default="both", help="default: both")
     start = parser.add_mutually_exclusive_group()
     start.add_argument(
@@ -56,6 +60,8 @@ def _training_parser(
 def _train(options: argparse.Namespace) -> int:
     if options.init and options.without:
         raise ValueError("--without builds a new model, so it cannot go with --init")
+    if options.model != "decoder" and options.without:
+        raise ValueError("--without is for decoders only")
     if options.learning_rate is None:
         options.learning_rate = 3e-4 if options.init else 2e-3
     if not 0 < options.learning_rate < 1:

@@ -37,6 +37,11 @@ def libjpeg_tables(quality: ArrayLike) -> NDArray[np.int64]:
     return ((_STANDARD * percent + 50) // 100).clip(1, 255)
 
 
+def damage_level(table: ArrayLike) -> float:
+    """How coarse a luma table is where it matters: 1 at libjpeg quality 50, and 5 at 10."""
+    return float(np.reshape(table, (8, 8))[:4, :4].mean() / _STANDARD[0, :4, :4].mean())
+
+
 def nearest_quality(luma_table: ArrayLike) -> tuple[int, bool]:
     """The libjpeg quality closest to an 8x8 table, and whether it matches exactly."""
     candidates = libjpeg_tables(np.arange(1, 101))[:, 0]

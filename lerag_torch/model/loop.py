@@ -1,7 +1,8 @@
 """The paper's loop. Every preset runs it, with its own steps plugged in."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, Protocol, TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -11,23 +12,27 @@ from ..jpeg.bins import Bins
 from ..jpeg.sampling import Ratio, upsample
 
 T = TypeVar("T")
+Memory = TypeVar("Memory")
 
 
-class Estimate(NamedTuple):
-    """What one step hands to the next. `planes` and `bins` are in units of `unit` gray levels."""
+class Estimate(NamedTuple, Generic[Memory]):
+    """What one step hands to the next.
+
+    `planes` and `bins` are in units of `unit` gray levels. `memory` is the preset's own record.
+    """
 
     planes: Tensor
     bins: Bins
     unit: Tensor
-    memory: dict[str, Tensor]
+    memory: Memory
 
     def gray_levels(self) -> Tensor:
         """The planes, (B, P, H, W), in gray levels around 0."""
         return self.planes * self.unit
 
-    def advance(self, planes: Tensor, **memory: Tensor) -> "Estimate":
-        """The next estimate, with some entries of the memory replaced."""
-        return Estimate(planes, self.bins, self.unit, {**self.memory, **memory})
+    def advance(self, planes: Tensor, memory: Memory) -> "Estimate[Memory]":
+        """The next estimate."""
+        return Estimate(planes, self.bins, self.unit, memory)
 
 
 class Stage(Protocol):
@@ -71,6 +76,11 @@ class Loop(nn.Module):
         super().__init__()
         self.iterate: Callable[[Stage, Estimate], Estimate] = iterate
 
+    @property
+    def dtype(self) -> torch.dtype:
+        """The precision in which it works."""
+        return next(self.parameters()).dtype
+
     def start(self, bins: Bins, guide: Tensor | None, rates: Tensor | None) -> Estimate:
         """The Laplacian estimate. `guide` is the restored luma on the same grid."""
         raise NotImplementedError
@@ -83,6 +93,10 @@ class Loop(nn.Module):
         """Any last change, after the iterations."""
         return estimate
 
+    def measures(self, estimate: Estimate) -> dict[str, Tensor]:
+        """Figures about the last iteration, (B,) each."""
+        return {}
+
     def file_rates(self, indices: Tensor) -> Tensor | None:
         """Laplacian rates, if `start` takes them from the whole file and not from one tile."""
         return None
@@ -92,13 +106,12 @@ class Loop(nn.Module):
         return upsample(estimate.gray_levels(), ratio)
 
     def forward(
-        self,
-        bins: Bins,
-        guide: Tensor | None = None,
-        rates: Tensor | None = None,
-        history: list[Estimate] | None = None,
+        self, bins: Bins, guide: Tensor | None = None, rates: Tensor | None = None
     ) -> Estimate:
-        estimate = self.start(bins, guide, rates)
+        return self.run(self.start(bins, guide, rates))
+
+    def run(self, estimate: Estimate, history: list[Estimate] | None = None) -> Estimate:
+        """Iterate from `estimate`. `history`, if given, collects it and each iteration's result."""
         if history is not None:
             history.append(estimate)
         for stage in self.schedule():
@@ -117,3 +130,10 @@ class Loop(nn.Module):
 def rms_change(before: Estimate, after: Estimate) -> Tensor:
     """How far each image moved, in gray levels."""
     return (after.gray_levels() - before.gray_levels()).square().mean((1, 2, 3)).sqrt()
+
+
+def full_precision(loop: Loop, device: torch.device) -> AbstractContextManager[object]:
+    """A context without autocast. Half precision would round by more than a fine bin is wide."""
+    if loop.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"{loop.dtype} is too coarse to keep the bins: use float32 or float64")
+    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)

@@ -10,7 +10,8 @@ from torch import Tensor
 from ..jpeg.coefficients import JpegCoefficients, crop, largest_factors, ratio_of
 from ..jpeg.dct import BLOCK
 from ..jpeg.sampling import FULL, Ratio
-from .decoder import LERaG, Rates
+from .components import Rates, loop_for, restore_components, to_image
+from .decoder import LERaG
 
 Tile = tuple[slice, slice]
 Progress = Callable[[Sequence[Tile]], Iterable[Tile]]
@@ -59,11 +60,12 @@ def restore_tiled(
             slice(max(span.start - margin, 0), min(span.stop + margin, extent))
             for span, margin, extent in zip(tile, margins, jpeg.size, strict=True)
         )
-        images, planes = model._decode(crop(jpeg, rows, columns).to(device), rates)
+        part = crop(jpeg, rows, columns).to(device)
+        planes = restore_components(model, part, rates)
         corner, origin = (tile[0].start, tile[1].start), (rows.start, columns.start)
-        _paste(images, result, corner, origin, FULL)
+        _paste(to_image(part, planes), result, corner, origin, FULL)
         for number, whole in enumerate(components):
-            _paste(planes[number], whole, corner, origin, ratio_of(jpeg, number))
+            _paste(planes[number].samples, whole, corner, origin, ratio_of(jpeg, number))
     return result
 
 
@@ -79,7 +81,7 @@ def _paste(
 
 def _period_and_margin(model: LERaG, jpeg: JpegCoefficients, axis: int) -> tuple[int, int]:
     """In pixels: what a tile's origin must divide by, and the context that it needs."""
-    loops = [model._loop_for(jpeg, component) for component in range(len(jpeg.indices))]
+    loops = [loop_for(model, jpeg, component) for component in range(len(jpeg.indices))]
     unit = BLOCK * largest_factors(jpeg)[axis]
     period = unit * math.lcm(*(loop.period // BLOCK for loop in loops))
     reach = max(loop.reach * ratio_of(jpeg, number)[axis] for number, loop in enumerate(loops))
@@ -96,7 +98,7 @@ def _spans(extent: int, side: int, period: int) -> list[slice]:
 def _file_rates(model: LERaG, jpeg: JpegCoefficients, device: torch.device) -> Rates:
     rates = {}
     for component, indices in enumerate(jpeg.indices):
-        found = model._loop_for(jpeg, component).file_rates(indices.flatten(-2)[:, None])
+        found = loop_for(model, jpeg, component).file_rates(indices.flatten(-2)[:, None])
         if found is not None:
-            rates[component] = found.to(device, model._dtype)
+            rates[component] = found.to(device, model.luma.dtype)
     return rates

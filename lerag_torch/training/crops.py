@@ -15,12 +15,15 @@ from ..jpeg.colour import from_components, to_components
 from ..jpeg.sampling import fit
 from .graphics import draw_graphic
 
-_GRAPHICS_SHARE = 0.04
-_GRAPHICS_POOL = 200
+_GRAPHICS_POOL = 600
+# Larger images count as this many pixels, or a few flat screenshots would fill the batches.
+_MOST_AREA = 1 << 20
 _RESIZED_SHARE = 0.3
 # Scans, video frames and demosaiced photos have softer chroma than luma: by a blur of about 1.5
 # pixels in the Kodak scenes. A model that never meets them paints luma's detail into their colours.
 _SOFT_CHROMA_SHARE = 0.4
+# Gray and sepia pictures that were saved as colour.
+_TONED_SHARE = 0.05
 
 
 def load_parts(folder: PathLike, parts: Sequence[str]) -> dict[str, list[Tensor]]:
@@ -45,25 +48,26 @@ def soften_chroma(image: Tensor, sigma: float) -> Tensor:
 
 
 class Crops:
-    """Samples images, all gray or all colour, in proportion to their area."""
+    """Samples images, all gray or all colour, in proportion to their area, and synthetic ones."""
 
-    def __init__(self, images: list[Tensor], seed: int) -> None:
+    def __init__(self, images: list[Tensor], seed: int, graphics_share: float = 0.04) -> None:
         self.images, self.colour = images, len(images[0]) == 3
         self.areas = [image[0].numel() for image in self.images]
-        self.seed = seed
+        self.seed, self.graphics_share = seed, graphics_share
         self.graphics: dict[int, Tensor] = {}
 
     def batch(self, count: int, height: int, width: int, rng: random.Random) -> Tensor:
         """(count, C, height, width) in [0, 1], on the 8-bit grid."""
-        crops = [self._crop(max(height, width), rng)[:, :height, :width] for _ in range(count)]
+        crops = [self.crop(max(height, width), rng)[:, :height, :width] for _ in range(count)]
         return torch.stack(crops).round().clamp(0, 255) / 255
 
-    def _crop(self, side: int, rng: random.Random) -> Tensor:
-        is_graphic = rng.random() < _GRAPHICS_SHARE
-        image = self._graphic(rng) if is_graphic else rng.choices(self.images, self.areas)[0]
+    def crop(self, side: int, rng: random.Random) -> Tensor:
+        """(C, side, side) in gray levels, neither rounded nor clamped."""
+        is_graphic = rng.random() < self.graphics_share
         # Enlarging stands in for the softness of camera originals, shrinking for more scenes.
         resize = not is_graphic and rng.random() < _RESIZED_SHARE
         span = round(side * math.exp(rng.uniform(-0.5, 0.4))) if resize else side
+        image = self._graphic(rng) if is_graphic else self._photo(span, rng)
         top, left = (rng.randint(0, max(extent - span, 0)) for extent in image.shape[1:])
         crop = fit(image[None, :, top : top + span, left : left + span].float(), span, span)
         if span != side:
@@ -76,12 +80,20 @@ class Crops:
             crop = crop[rng.sample(range(3), 3)]
         if self.colour and not is_graphic and rng.random() < _SOFT_CHROMA_SHARE:
             crop = soften_chroma(crop, rng.uniform(0.6, 2))
+        if self.colour and rng.random() < _TONED_SHARE:
+            tone = [1 + rng.choice((0, 0.3)) * rng.uniform(-1, 1) for _ in range(3)]
+            crop = crop.mean(0) * torch.tensor(tone)[:, None, None]
         if not is_graphic and rng.random() < 0.3:
             crop = (crop - 128) * rng.uniform(0.7, 1.15) + 128 + rng.uniform(-15, 15)
         if not is_graphic and rng.random() < 0.15:
             grain = torch.Generator().manual_seed(rng.getrandbits(32))
             crop = crop + rng.uniform(0.5, 3) * torch.randn(1, side, side, generator=grain)
         return crop
+
+    def _photo(self, side: int, rng: random.Random) -> Tensor:
+        weights = [min(area, _MOST_AREA) for area in self.areas]
+        fitting = [w * (min(i.shape[1:]) >= side) for w, i in zip(weights, self.images, strict=True)]
+        return rng.choices(self.images, fitting if any(fitting) else weights)[0]
 
     def _graphic(self, rng: random.Random) -> Tensor:
         number = rng.randrange(_GRAPHICS_POOL)

@@ -19,16 +19,16 @@ def random_tables(rng: random.Random) -> Tensor:
     """A luma and a chroma table, (2, 8, 8)."""
     kind = rng.random()
     if kind < 0.72:
-        tables = libjpeg_tables(round(_log_uniform(rng, 4.5, 62)))
+        tables = libjpeg_tables(round(log_uniform(rng, 4.5, 62)))
     elif kind < 0.88:
         tables = libjpeg_tables(rng.choice((rng.randint(1, 100), min(rng.randint(60, 102), 100))))
     elif kind < 0.91:
-        tables = np.full((2, 8, 8), _log_uniform(rng, 1, 120))
+        tables = np.full((2, 8, 8), log_uniform(rng, 1, 120))
     else:
         # Cameras, Photoshop and mozjpeg: steps that grow with frequency, perhaps up to a ceiling.
         radius = np.hypot(_FREQUENCY[:, None], _FREQUENCY * rng.uniform(0.8, 1.25)) / 10
-        growth = 1 + _log_uniform(rng, 1, 20) * radius ** rng.uniform(1, 2.5)
-        luma = _log_uniform(rng, 1, 50) * growth.clip(max=_log_uniform(rng, 2, 30))
+        growth = 1 + log_uniform(rng, 1, 20) * radius ** rng.uniform(1, 2.5)
+        luma = log_uniform(rng, 1, 50) * growth.clip(max=log_uniform(rng, 2, 30))
         jitter = np.exp([rng.gauss(0, 0.08) for _ in range(128)]).reshape(2, 8, 8)
         tables = np.stack([luma, luma * rng.uniform(1, 2)]) * jitter
     return torch.from_numpy(tables.round().clip(1, 255)).float()
@@ -48,5 +48,6 @@ def random_compress(images: Tensor, subsampling: str, rng: random.Random) -> Jpe
     return quantize(shrunk, tables, images, subsampling)
 
 
-def _log_uniform(rng: random.Random, low: float, high: float) -> float:
+def log_uniform(rng: random.Random, low: float, high: float) -> float:
+    """A number whose logarithm is uniform."""
     return math.exp(rng.uniform(math.log(low), math.log(high)))

@@ -3,21 +3,20 @@
 import random
 import time
 from dataclasses import asdict
-from itertools import chain
 from pathlib import Path
+from statistics import fmean
 
 import torch
 from pytorch_optimizer import SOAP
 from torch import nn
 from tqdm import tqdm
 
-from ..model.compilation import compile_loop
 from ..support.files import check_destination
 from .checkpoint import load_checkpoint, save_checkpoint
 from .crops import Crops, load_parts
 from .distributed import average_, process_group
-from .objective import batch_loss, validation_gain
-from .recipe import Recipe, initial_model
+from .recipe import Recipe
+from .tasks import prepare
 
 _GRADIENT_CLIP = 0.3
 _CHECKPOINT_SECONDS = 60
@@ -43,16 +42,15 @@ def train(
     saved = load_checkpoint(checkpoint_path) if checkpoint_path.exists() and not overwrite else None
     check_destination(output, overwrite or saved is not None)
     images = load_parts(folder, recipe.parts)
-    crops = {part: Crops(images[part], recipe.seed) for part in images}
-    held_out = list(chain(*load_parts(validation, list(crops)).values())) if validation else []
+    crops = {part: Crops(images[part], recipe.seed, recipe.graphics_share) for part in images}
+    held_out = list(load_parts(validation, list(crops)).values()) if validation else []
     run = asdict(recipe) | {"set of images": [sum(each.areas) for each in crops.values()]}
     if saved is not None:
         _check_same_run(checkpoint_path, saved["run"], run)
 
     with process_group(device) as (rank, device):
-        model = initial_model(recipe).requires_grad_(False).to(device)
-        trained = nn.ModuleList(getattr(model, part) for part in crops).requires_grad_(True)
-        model.luma.checkpointing = model.chroma.checkpointing = False
+        task, trained = prepare(recipe, list(crops), device, compiled)
+        model = task.model
         optimizer = SOAP(
             trained.parameters(),
             betas=(0.95, 0.99),
@@ -65,9 +63,6 @@ def train(
             model.load_state_dict(saved["model"])
             optimizer.load_state_dict(saved["optimizer"])
             first, best = saved["step"], saved["best"]
-        if compiled:
-            compile_loop(model.luma, any_size=False)
-            compile_loop(model.chroma, any_size=False)
 
         def store(step: int) -> None:
             state = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
@@ -82,7 +77,7 @@ def train(
             # Seeding by step gives a resumed run the batches of an unbroken one.
             rng = random.Random(f"{recipe.seed} {rank} {step}")
             losses = [
-                batch_loss(model, each, recipe.batch, recipe.crop, rng) for each in crops.values()
+                task.loss(each, recipe.batch, recipe.crop, rng) for each in crops.values()
             ]
             loss = torch.stack(losses).mean()
             _descend(trained, optimizer, loss, recipe.rate_at(step))
@@ -93,7 +88,7 @@ def train(
             is_milestone = step % validate_every == 0 or step == recipe.steps
             if is_milestone:
                 with torch.compiler.set_stance("force_eager"):
-                    score = validation_gain(model, held_out) if held_out else best
+                    score = fmean(map(task.score, held_out)) if held_out else best
                 if score >= best:
                     best = score
                     model.save_weights(output, overwrite=True)
@@ -108,6 +103,7 @@ def train(
 
 
 def _check_same_run(path: Path, saved: dict[str, object], run: dict[str, object]) -> None:
+    saved = {"model": "decoder"} | saved  # Checkpoints of decoders may not name it.
     # A run may be made longer or shorter; anything else would be another run.
     if changed := [name for name in run if name != "steps" and saved.get(name) != run[name]]:
         raise ValueError(

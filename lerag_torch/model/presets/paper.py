@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -63,6 +64,14 @@ class PaperSettings:
                 raise ValueError(f"{name} must not be negative")
 
 
+class PaperMemory(NamedTuple):
+    """The sparse step's patches around each block, and each image's mean atoms and objective."""
+
+    targets: Tensor | None = None
+    atoms: Tensor | None = None
+    objective: Tensor | None = None
+
+
 class PaperLoop(Loop):
     """The hand-tuned loop. Without a dictionary it has no sparse step."""
 
@@ -85,7 +94,11 @@ class PaperLoop(Loop):
         if self.settings.laplacian:
             rates = self.file_rates(bins.indices) if rates is None else rates
             offsets = mmse_offsets(bins.indices, rates)
-        return Estimate(bins.pixels(offsets), bins, bins.steps.new_ones(()), {})
+        return Estimate(bins.pixels(offsets), bins, bins.steps.new_ones(()), PaperMemory())
+
+    def measures(self, estimate: Estimate[PaperMemory]) -> dict[str, Tensor]:
+        found = {"atoms": estimate.memory.atoms, "objective": estimate.memory.objective}
+        return {name: value for name, value in found.items() if value is not None}
 
     def schedule(self) -> Iterable[Stage]:
         has_work = self.settings.graph or (self.settings.sparse and self.dictionary is not None)
@@ -104,11 +117,11 @@ class _Iteration:
     def __init__(self, loop: PaperLoop, number: int) -> None:
         self.loop, self.settings, self.number = loop, loop.settings, number
 
-    def sparse_step(self, estimate: Estimate) -> Estimate:
+    def sparse_step(self, estimate: Estimate[PaperMemory]) -> Estimate[PaperMemory]:
         settings, planes = self.settings, estimate.planes
         blocks = around_blocks(planes)
         if not settings.sparse or self.loop.dictionary is None:
-            return estimate.advance(planes, targets=blocks.extract(planes))
+            return estimate.advance(planes, PaperMemory(blocks.extract(planes)))
         literal = settings.stride == BLOCK
         # Shifting the grid each time hides its own pattern.
         lead = PATCH // 2 + self.number % min(settings.stride, PATCH // 2)
@@ -138,13 +151,14 @@ class _Iteration:
         if not literal:
             planes = grid.average(patches).view_as(planes)
             patches = blocks.extract(planes)
-        return estimate.advance(planes, targets=patches, atoms=_image_means(atoms, planes))
+        return estimate.advance(planes, PaperMemory(patches, _image_means(atoms, planes)))
 
-    def graph_step(self, estimate: Estimate) -> Estimate:
+    def graph_step(self, estimate: Estimate[PaperMemory]) -> Estimate[PaperMemory]:
         settings, loop, bins, planes = self.settings, self.loop, estimate.bins, estimate.planes
-        blocks, patches = around_blocks(planes), estimate.memory["targets"]
+        blocks, patches = around_blocks(planes), estimate.memory.targets
+        assert patches is not None, "the sparse step comes first"
         width = min(settings.bin_width, HALF_WIDTH)
-        measures = {}
+        objective = None
         if settings.graph:
             patches, objectives = _in_chunks(
                 self._smooth,
@@ -158,10 +172,10 @@ class _Iteration:
                 _per_block((bins.indices - width) * bins.steps),
                 _per_block((bins.indices + width) * bins.steps),
             )
-            measures["objective"] = _image_means(objectives, planes)
+            objective = _image_means(objectives, planes)
         # Averaging the overlaps leaves the bins again.
         planes = bins.project(blocks.average(patches).view_as(planes), width)
-        return estimate.advance(planes, **measures)
+        return estimate.advance(planes, PaperMemory(None, estimate.memory.atoms, objective))
 
     def _adaptation(self, bins: Bins) -> Tensor:
         """1 for a block without high frequencies, rising to 1 + adaptation as they appear."""

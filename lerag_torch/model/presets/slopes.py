@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...jpeg.dct import BLOCK
-from ...jpeg.sampling import downsample, interpolate, repeat_edges
+from ...jpeg.sampling import Ratio, downsample, interpolate, match_means, repeat_edges
 
 # Luma variance, in its own units, under which a local fit of chroma to luma is not trusted.
 _FLAT_LUMA = 0.1
@@ -20,6 +20,15 @@ def local_slope(planes: Tensor, guide: Tensor) -> Tensor:
     down = framed[..., 2:, 1:-1] - framed[..., :-2, 1:-1]
     products = torch.addcmul(across * across[:, -1:], down, down[:, -1:])
     return products[:, :-1] / (products[:, -1:] + _FLAT_LUMA)
+
+
+def guided_upsample(
+    samples: Tensor, slopes: Tensor, luma: Tensor, coarse_luma: Tensor, ratio: Ratio
+) -> Tensor:
+    """Full-size Cb and Cr that downsample to `samples`, with luma's detail times `slopes`."""
+    coarse = torch.cat([samples, slopes, coarse_luma], 1)
+    smooth, slopes, smooth_luma = interpolate(coarse, ratio).split(2, 1)
+    return match_means(torch.addcmul(smooth, slopes, luma - smooth_luma), samples, ratio)
 
 
 def confirmed_share(slopes: Tensor, planes: Tensor, guide: Tensor) -> Tensor:

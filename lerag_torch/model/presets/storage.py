@@ -1,9 +1,11 @@
 """Weights and dictionaries on disk: safetensors, with a format version and the configuration."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import safetensors
 import safetensors.torch
@@ -14,12 +16,16 @@ from ...support.files import PathLike, atomic_write
 from ..loop import Loop
 from . import PRESETS
 from .paper import PaperLoop, PaperSettings, paper_loops
+from .soft_limits import SoftLimitLoop
 from .trained import TrainedLoop
 from .trained_stage import Architecture
 
 FORMAT_VERSION = 1
 _HEADER_KEY = "lerag_torch"
-_SHIPPED = Path(__file__).parents[2] / "weights"
+SHIPPED = Path(__file__).parents[2] / "weights"
+GRID_FREE = "grid-free"
+
+Trained = TypeVar("Trained", bound=TrainedLoop)
 
 
 def write_tensors(
@@ -54,48 +60,68 @@ def load_preset(preset: str, **settings: Any) -> tuple[Loop, Loop]:
     if preset not in PRESETS:
         raise ValueError(f"preset must be one of {', '.join(PRESETS)}, not {preset!r}")
     if preset == "paper":
-        dictionary = settings.pop("dictionary", _SHIPPED / "dictionary.safetensors")
+        dictionary = settings.pop("dictionary", SHIPPED / "dictionary.safetensors")
         if not isinstance(dictionary, Tensor):
             dictionary = read_tensors(dictionary, "dictionary")[1]["dictionary"]
         return paper_loops(dictionary, replace(PaperSettings(), **settings))
     if settings:
         raise TypeError(f"only the paper preset takes settings, but got {', '.join(settings)}")
-    return load_weights(_SHIPPED / f"{preset}.safetensors")
+    return load_weights(SHIPPED / f"{preset}.safetensors")
 
 
 def load_weights(path: PathLike) -> tuple[Loop, Loop]:
     """The luma and chroma loops in a file. A bare dictionary gives `paper` with those atoms."""
-    kind, tensors, config = read_tensors(path, "trained", "paper", "dictionary")
+    with loading(path, "trained", "paper", "dictionary") as (kind, tensors, config):
+        if kind == "dictionary":
+            return paper_loops(tensors["dictionary"], PaperSettings())
+        if kind == "trained":
+            return _trained_loops(TrainedLoop, tensors, config)
+        loops = paper_loops(tensors["luma.dictionary"], PaperSettings(**config))
+        _named(*loops).load_state_dict(tensors)
+        return loops
+
+
+def load_grid_free(name: PathLike) -> tuple[SoftLimitLoop, SoftLimitLoop]:
+    """The loops of a grid-free restorer: a preset's, or those in a file."""
+    if name in PRESETS:
+        name = SHIPPED / f"grid_free_{'fast' if name == 'fast' else 'balanced'}.safetensors"
+    with loading(name, GRID_FREE) as (_, tensors, config):
+        return _trained_loops(SoftLimitLoop, tensors, config)
+
+
+@contextmanager
+def loading(path: PathLike, *kinds: str) -> Iterator[tuple[str, dict[str, Tensor], dict[str, Any]]]:
+    """`read_tensors`, for building modules from them. Any mismatch is blamed on the file."""
+    kind, tensors, config = read_tensors(path, *kinds)
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise ValueError(f"{path}: some weights are not finite")
     try:
-        if kind == "dictionary":
-            return paper_loops(tensors["dictionary"], PaperSettings())
-        if kind == "paper":
-            loops = paper_loops(tensors["luma.dictionary"], PaperSettings(**config))
-        else:
-            # Loading must not disturb the random stream that the caller seeded.
-            with torch.random.fork_rng(devices=[]):
-                loops = (
-                    TrainedLoop(Architecture(**config["luma"]), guided=False),
-                    TrainedLoop(Architecture(**config["chroma"]), guided=True),
-                )
-        _named(*loops).load_state_dict(tensors)
+        # Loading must not disturb the random stream that the caller seeded.
+        with torch.random.fork_rng(devices=[]):
+            yield kind, tensors, config
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path}: the weights do not match their configuration") from error
-    return loops
 
 
 def save_weights(luma: Loop, chroma: Loop, path: PathLike, *, overwrite: bool) -> None:
-    """The inverse of `load_weights`."""
+    """The inverse of `load_weights` and `load_grid_free`."""
     if isinstance(luma, PaperLoop):
         kind, config = "paper", asdict(luma.settings)
     elif isinstance(luma, TrainedLoop) and isinstance(chroma, TrainedLoop):
-        kind = "trained"
+        kind = GRID_FREE if isinstance(luma, SoftLimitLoop) else "trained"
         config = {"luma": asdict(luma.architecture), "chroma": asdict(chroma.architecture)}
     else:
         raise TypeError("only the loops of the presets can be saved")
     write_tensors(path, kind, _named(luma, chroma).state_dict(), config, overwrite)
+
+
+def _trained_loops(
+    kind: type[Trained], tensors: dict[str, Tensor], config: dict[str, Any]
+) -> tuple[Trained, Trained]:
+    luma = kind(Architecture(**config["luma"]), guided=False).float()
+    chroma = kind(Architecture(**config["chroma"]), guided=True).float()
+    _named(luma, chroma).load_state_dict(tensors)
+    return luma, chroma
 
 
 def _named(luma: Loop, chroma: Loop) -> nn.Module:

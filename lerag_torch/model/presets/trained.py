@@ -1,7 +1,7 @@
 """The loop unrolled into trained stages: the presets `balanced` and `fast`."""
 
 from collections.abc import Iterable
-from typing import cast
+from typing import Self, cast
 
 import torch
 import torch.nn.functional as F
@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from ...support.buffers import reuse
 from ...jpeg.bins import Bins
-from ...jpeg.sampling import FULL, Ratio, downsample, interpolate, match_means
+from ...jpeg.sampling import FULL, Ratio, downsample
 from ..loop import Estimate, Loop, Stage
 from ..priors.laplacian import mmse_offsets
 from .layers import CELL, CELL_AREA, add_blocks, blocks_to_features, cells_to_planes, linear
-from .slopes import confirmed_share, local_slope
-from .trained_stage import Architecture, TrainedStage
+from .slopes import confirmed_share, guided_upsample, local_slope
+from .trained_stage import Architecture, TrainedEstimate, TrainedMemory, TrainedStage
 
 # Luma and chroma of a model that `lerag train` starts from scratch.
 ARCHITECTURES = {
@@ -57,12 +57,12 @@ class TrainedLoop(Loop):
         )
         self.slopes = linear(channels, 2 * planes * CELL_AREA, gain=0.1) if guided else None
 
-    def deepened(self, stages: int) -> "TrainedLoop":
+    def deepened(self, stages: int) -> Self:
         """A copy with more stages, which begins by giving nearly the same output."""
         old = self.architecture
         if stages < old.stages:
             raise ValueError(f"has {old.stages} stages, and cannot be cut to {stages}")
-        loop = TrainedLoop(old.with_stages(stages), self.guided)
+        loop = type(self)(old.with_stages(stages), self.guided)
         loop.load_state_dict(self.state_dict(), strict=False)
         for stage in loop.stages[old.stages :]:
             stage.load_state_dict(self.stages[-1].state_dict())
@@ -72,7 +72,7 @@ class TrainedLoop(Loop):
     def schedule(self) -> Iterable[Stage]:
         return cast(Iterable[Stage], self.stages)
 
-    def start(self, bins: Bins, guide: Tensor | None, rates: Tensor | None) -> Estimate:
+    def start(self, bins: Bins, guide: Tensor | None, rates: Tensor | None) -> TrainedEstimate:
         known = Bins(bins.indices, bins.steps.clamp(max=_COARSEST_TRAINED_STEP))
         noise = known.coarseness().mean(1, keepdim=True) ** _NOISE_EXPONENT
         unit = noise * (_CHROMA_UNIT if self.guided else _LUMA_UNIT)
@@ -84,37 +84,39 @@ class TrainedLoop(Loop):
         planes = bins.pixels(offsets)
 
         levels = downsample(planes, (CELL, CELL)) * unit
-        memory = {"offsets": offsets}
         if guide is not None:
             levels = torch.cat([levels, downsample(guide, (CELL, CELL))], 1)
-            memory["guide"] = guide / (noise * _LUMA_UNIT)
+            guide = guide / (noise * _LUMA_UNIT)
         is_ac = torch.arange(64, device=planes.device) > 0
         small = blocks_to_features(bins.indices.clamp(-2, 2) * is_ac)
         blocks = self.read_indices(torch.cat([small, small.abs()], -1))
         blocks = torch.add(blocks, self.read_table(table), out=reuse(blocks))
         state = add_blocks(self.read_levels(levels.movedim(1, 3) / 128), blocks)
-        return Estimate(planes, bins, unit, {**memory, "state": state})
+        return Estimate(planes, bins, unit, TrainedMemory(offsets, state, guide))
 
-    def finish(self, estimate: Estimate) -> Estimate:
+    def finish(self, estimate: TrainedEstimate) -> TrainedEstimate:
         if not self.guided:
             return estimate
         trust = (_LEAST_TRUST + _TRUST_PER_STEP * (_mean_step(estimate) - 1)).clamp(max=1)
-        return estimate.advance(estimate.bins.pixels(estimate.memory["offsets"] * trust[..., None]))
+        planes = estimate.bins.pixels(estimate.memory.offsets * trust[..., None])
+        return estimate.advance(planes, estimate.memory)
 
-    def upsample(self, estimate: Estimate, luma: Tensor, ratio: Ratio) -> Tensor:
+    def upsample(self, estimate: TrainedEstimate, luma: Tensor, ratio: Ratio) -> Tensor:
         """Add luma's fine detail to chroma, times a local slope that the state corrects."""
-        samples = estimate.gray_levels()
-        if ratio == FULL or self.slopes is None:
+        if ratio == FULL or not self.guided:
             return super().upsample(estimate, luma, ratio)
-        trust, extra = cells_to_planes(self.slopes(F.silu(estimate.memory["state"]))).chunk(2, 1)
-        fitted = local_slope(estimate.planes, estimate.memory["guide"])
-        slopes = torch.addcmul(extra, fitted, trust + 0.5) * (_CHROMA_UNIT / _LUMA_UNIT)
-        coarse_luma = downsample(luma, ratio)
+        samples, coarse_luma = estimate.gray_levels(), downsample(luma, ratio)
+        slopes = self.chroma_slopes(estimate)
         evidence = ((_BLIND_STEP - _mean_step(estimate)) / (_BLIND_STEP - _CLEAR_STEP)).clamp(0, 1)
         slopes = slopes.lerp(slopes * confirmed_share(slopes, samples, coarse_luma), evidence)
-        coarse = torch.cat([samples, slopes, coarse_luma], 1)
-        smooth, slopes, smooth_luma = interpolate(coarse, ratio).split(2, 1)
-        return match_means(torch.addcmul(smooth, slopes, luma - smooth_luma), samples, ratio)
+        return guided_upsample(samples, slopes, luma, coarse_luma, ratio)
+
+    def chroma_slopes(self, estimate: TrainedEstimate) -> Tensor:
+        """How many gray levels chroma moves for one of luma, at each sample."""
+        assert self.slopes is not None and estimate.memory.guide is not None
+        trust, extra = cells_to_planes(self.slopes(F.silu(estimate.memory.state))).chunk(2, 1)
+        fitted = local_slope(estimate.planes, estimate.memory.guide)
+        return torch.addcmul(extra, fitted, trust + 0.5) * (_CHROMA_UNIT / _LUMA_UNIT)
 
 
 def _mean_step(estimate: Estimate) -> Tensor:

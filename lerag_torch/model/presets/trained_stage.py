@@ -6,6 +6,7 @@ the image by itself: it chooses codes, edge weights, lambda_2 and the way into t
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -54,12 +55,34 @@ class Architecture:
         return replace(self, stages=stages, graph_stages=graph_stages)
 
 
-def grids(estimate: Estimate) -> list[tuple[Tensor, int, int]]:
+class TrainedMemory(NamedTuple):
+    """What the trained stages carry beside the planes.
+
+    Attributes:
+        offsets: (B, P, rows, columns, 64), each coefficient's place in its bin, in steps.
+        state: (B, H / 4, W / 4, channels).
+        guide: (B, 1, H, W), the restored luma, when the planes are chroma.
+        active: the state after its activation, from a sparse step to its graph step.
+    """
+
+    offsets: Tensor
+    state: Tensor
+    guide: Tensor | None = None
+    active: Tensor | None = None
+
+
+TrainedEstimate = Estimate[TrainedMemory]
+
+
+def grids(estimate: TrainedEstimate) -> list[tuple[Tensor, int, int]]:
     """Each tensor whose size follows the image: its row axis, and its rows per block."""
-    tensors = {"planes": estimate.planes, "indices": estimate.bins.indices, **estimate.memory}
-    in_pixels, in_blocks, in_cells = (2, BLOCK), (2, 1), (1, BLOCK // CELL)
-    layouts = {"planes": in_pixels, "guide": in_pixels, "indices": in_blocks, "offsets": in_blocks}
-    return [(tensor, *layouts.get(name, in_cells)) for name, tensor in tensors.items()]
+    offsets, state, guide, active = estimate.memory
+    layouts = [
+        ((estimate.planes, guide), 2, BLOCK),
+        ((estimate.bins.indices, offsets), 2, 1),
+        ((state, active), 1, BLOCK // CELL),
+    ]
+    return [(each, axis, rows) for pair, axis, rows in layouts for each in pair if each is not None]
 
 
 def _initial_atoms(patch: int, count: int) -> tuple[Tensor, Tensor]:
@@ -95,11 +118,9 @@ class TrainedSparseStep(nn.Module):
         self.gate_slope = nn.Parameter(torch.full((own,), -0.5))
         self.borrow = linear(shape.channels, own, gain=0.05) if guided else None
 
-    def analyse(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
+    def analyse(self, planes: Tensor, guide: Tensor | None) -> tuple[Tensor, Tensor]:
         """The codes, and features for the state that begin with their log energies."""
-        planes = estimate.planes
-        if self.guided:
-            planes = torch.cat([planes, estimate.memory["guide"]], 1)
+        planes = planes if guide is None else torch.cat([planes, guide], 1)
         trail = self.patch - CELL - self.lead
         padded = repeat_edges(planes, (self.lead, trail, self.lead, trail))
         atoms = self._by_cell(self.analysis - self.analysis.mean(1, keepdim=True))
@@ -182,15 +203,15 @@ class TrainedStage(nn.Module):
             parameter.zero_()
         self.bin_gain.bias.fill_(_NEUTRAL_BIN_GAIN)
 
-    def sparse_step(self, estimate: Estimate) -> Estimate:
+    def sparse_step(self, estimate: TrainedEstimate) -> TrainedEstimate:
         planes, memory = estimate.planes, estimate.memory
-        offsets = self.read_offsets(blocks_to_features(memory["offsets"]))
+        offsets = self.read_offsets(blocks_to_features(memory.offsets))
         if self.sparse is None:
-            state = add_blocks(memory["state"], offsets)
+            state = add_blocks(memory.state, offsets)
         else:
-            codes, features = self.sparse.analyse(estimate)
+            codes, features = self.sparse.analyse(planes, memory.guide)
             offsets = torch.add(offsets, self.sparse.read.bias.repeat(4), out=reuse(offsets))
-            state = add_blocks(memory["state"], offsets)
+            state = add_blocks(memory.state, offsets)
             state = add_linear(state, features, self.sparse.read.weight / 2)
         mixed = convolve(F.silu(state), self.mix.weight, self.mix.bias, padding=1)
         state = torch.add(state, mixed, out=reuse(state))
@@ -199,17 +220,16 @@ class TrainedStage(nn.Module):
         if self.sparse is not None:
             planes = planes - self.sparse.correction(codes, features, active)
         planes = planes + cells_to_planes(self.nudge(active))
-        return estimate.advance(planes, state=state, active=active)
+        return estimate.advance(planes, TrainedMemory(memory.offsets, state, memory.guide, active))
 
-    def graph_step(self, estimate: Estimate) -> Estimate:
-        # Dropping the entry gives every stage the same inputs, and so the same compiled code.
-        planes, memory = estimate.planes, dict(estimate.memory)
-        active = memory.pop("active")
+    def graph_step(self, estimate: TrainedEstimate) -> TrainedEstimate:
+        planes, (_, state, guide, active) = estimate.planes, estimate.memory
+        assert active is not None, "the sparse step comes first"
         if self.graph is not None:
-            planes = self.graph(planes, memory.get("guide"), active)
+            planes = self.graph(planes, guide, active)
         # The source had no pixel outside 8 bits, which says much about black-on-white text.
         planes = planes.maximum(-128 / estimate.unit).minimum(127 / estimate.unit)
         gain = self.bin_gain(join_cells(active)).unflatten(-1, (-1, 64)).movedim(3, 1)
         offsets = (estimate.bins.offsets(planes) * gain).tanh_() * HALF_WIDTH
-        memory["offsets"] = offsets
-        return Estimate(estimate.bins.pixels(offsets), estimate.bins, estimate.unit, memory)
+        # Dropping `active` gives every stage the same inputs, and so the same compiled code.
+        return estimate.advance(estimate.bins.pixels(offsets), TrainedMemory(offsets, state, guide))

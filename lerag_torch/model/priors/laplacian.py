@@ -25,7 +25,7 @@ def estimate_rates(indices: Tensor) -> Tensor:
 def mmse_offsets(indices: Tensor, rates: Tensor) -> Tensor:
     """Each bin's mean under the prior, in steps from its centre. DC is not Laplacian, and stays."""
     # The closed form cancels badly at small rates, where its series takes over.
-    safe = rates.clamp(0.1, 60)
+    safe = rates.clamp(0.1, 60.0)
     closed_form = 0.5 - 1 / safe + 1 / torch.expm1(safe)
     pull = torch.where(rates < 0.1, rates / 12 - rates**3 / 720, closed_form)
     is_ac = torch.arange(64, device=indices.device) > 0

@@ -1,0 +1,91 @@
+"""Which loop restores which component of a JPEG. The module, tiling and training all call this."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..jpeg.bins import Bins
+from ..jpeg.coefficients import JpegCoefficients, bins_of, ratio_of
+from ..jpeg.colour import from_components
+from ..jpeg.dct import BLOCK
+from ..jpeg.sampling import downsample, fit, upsample
+from .loop import Loop, full_precision
+
+# Laplacian rates of the whole file, by component.
+Rates = dict[int, Tensor]
+
+
+class Loops(Protocol):
+    """A decoder's two loops."""
+
+    luma: Loop
+    chroma: Loop
+
+
+class Component(NamedTuple):
+    """Gray levels minus 128: (B, h, w) on the component's own grid, and (B, 1, H, W) upsampled."""
+
+    samples: Tensor
+    full: Tensor
+
+
+def loop_for(model: Loops, jpeg: JpegCoefficients, component: int) -> Loop:
+    """The loop that restores a component."""
+    is_chroma = jpeg.colour_space in ("YCbCr", "YCCK") and component in (1, 2)
+    return model.chroma if is_chroma else model.luma
+
+
+def restore_components(
+    model: Loops, jpeg: JpegCoefficients, rates: Rates | None = None, frozen_luma: bool = False
+) -> list[Component]:
+    """Every component, inside its bins. `rates` come from the whole file, when this is a tile."""
+    if not isinstance(jpeg, JpegCoefficients):
+        raise TypeError(
+            f"expected JpegCoefficients, not {type(jpeg).__name__}: see read_jpeg, compress, "
+            "from_pixels, or Restore for a module that takes pixels"
+        )
+    rates = rates or {}
+    restored: list[Component] = []
+    with full_precision(model.luma, jpeg.indices[0].device):
+        while (component := len(restored)) < len(jpeg.indices):
+            if loop_for(model, jpeg, component) is model.luma:
+                with torch.no_grad() if frozen_luma else nullcontext():
+                    restored.append(_restore_alone(model.luma, jpeg, component, rates))
+                continue
+            group = [1, 2] if jpeg.sampling[1] == jpeg.sampling[2] else [component]
+            restored += _restore_chroma(model.chroma, jpeg, group, restored[0].full, rates)
+    return restored
+
+
+def to_image(jpeg: JpegCoefficients, components: Sequence[Component]) -> Tensor:
+    """Gray, RGB or CMYK in [0, 1], before orientation."""
+    stacked = torch.cat([fit(component.full, *jpeg.size) for component in components], 1)
+    return from_components(stacked, jpeg.colour_space).clamp(0, 1)
+
+
+def _restore_alone(loop: Loop, jpeg: JpegCoefficients, component: int, rates: Rates) -> Component:
+    bins = bins_of(jpeg, [component], loop.dtype)
+    samples = loop(bins, None, rates.get(component)).gray_levels()
+    return Component(samples[:, 0], upsample(samples, ratio_of(jpeg, component)))
+
+
+def _restore_chroma(
+    loop: Loop, jpeg: JpegCoefficients, group: Sequence[int], luma: Tensor, rates: Rates
+) -> list[Component]:
+    pair = (group[0], group[-1])
+    bins = bins_of(jpeg, pair, luma.dtype)
+    if len(group) == 1:
+        # Cb and Cr lie on different grids, so each is restored beside a neutral partner.
+        own = (torch.arange(1, 3, device=luma.device) == group[0])[:, None, None, None]
+        bins = Bins(bins.indices * own, bins.steps)
+    ratio = ratio_of(jpeg, group[0])
+    rows, columns = (BLOCK * count for count in bins.indices.shape[2:4])
+    luma = fit(luma, int(rows * ratio[0]), int(columns * ratio[1]))
+    guide = fit(downsample(luma, ratio), rows, columns)
+    pair_rates = torch.cat([rates[each] for each in pair], 1) if pair[0] in rates else None
+    estimate = loop(bins, guide, pair_rates)
+    samples, full = estimate.gray_levels(), loop.upsample(estimate, luma, ratio)
+    return [Component(samples[:, each - 1], full[:, each - 1 : each]) for each in group]

@@ -1,0 +1,76 @@
+"""The trained loop for pixels that no bins describe.
+
+The "bins" here are centred on the picture's own unrounded coefficients, and are as wide as the
+steps that are thought to have damaged it. So they only limit how far it may move.
+"""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...jpeg.bins import Bins
+from ...jpeg.dct import block_dct
+from .layers import CELL_AREA, add_blocks, blocks_to_features, linear, planes_to_cells
+from .trained import TrainedLoop
+from .trained_stage import Architecture, TrainedEstimate, TrainedMemory
+
+
+class SoftLimitLoop(TrainedLoop):
+    """A `TrainedLoop` that also reads what is known of the picture's history."""
+
+    def __init__(self, architecture: Architecture, guided: bool) -> None:
+        super().__init__(architecture, guided)
+        planes, channels = 1 + guided, architecture.channels
+        self.pull = linear(64 * planes + 1, 64 * planes, gain=0.0, bias=0.7)
+        self.read_history = linear(64 * planes + 1, 4 * channels, gain=0.1)
+        self.read_phases = linear(2 * 64 * planes, 4 * channels, gain=0.1)
+        self.read_clues = linear(2 * planes * CELL_AREA, channels, gain=0.2)
+        self.own_detail = linear(channels, planes * CELL_AREA, gain=0.1) if guided else None
+
+    def begin(
+        self,
+        planes: Tensor,
+        clues: Tensor,
+        steps: Tensor,
+        last_steps: Tensor,
+        aligned: Tensor,
+        guide: Tensor | None = None,
+    ) -> TrainedEstimate:
+        """The estimate to `run` from.
+
+        Shape:
+            - planes: (B, P, H, W), in gray levels.
+            - clues: (B, 2 P, H, W), in gray levels; they reach the state alone.
+            - steps, last_steps: (B, P, 64), of the earlier save and of the last; 0 if lossless.
+            - aligned: (B,), 1 where the earlier save had exactly these steps, on this grid.
+        """
+        steps, last_steps = steps[:, :, None, None], last_steps[:, :, None, None]
+        aligned = aligned[:, None, None, None]
+        noise_share = last_steps * (last_steps.square() + steps.square()).rsqrt()
+        history = torch.cat([blocks_to_features(noise_share), aligned], -1)
+
+        observed = block_dct(planes) / steps
+        angle, on_grid = observed * (2 * math.pi), aligned[..., None]
+        sine, cosine = angle.sin() * on_grid, angle.cos() * on_grid
+        # A soft rounding, as firm as the last save's noise allows.
+        indices = observed - sine * (self.pull(history).view_as(steps) / (2 * math.pi))
+        estimate = self.start(Bins(indices, steps), guide, None)
+
+        phases = torch.cat([blocks_to_features(sine), blocks_to_features(cosine - on_grid)], -1)
+        blocks = self.read_phases(phases) + self.read_history(history)
+        cells = self.read_clues(planes_to_cells(clues / estimate.unit).tanh())
+        state = add_blocks(estimate.memory.state + cells, blocks)
+        # The Laplacian's pull fades near 0, where unrounded indices change sign.
+        offsets = estimate.memory.offsets * indices.abs().clamp(max=1.0)
+        memory = TrainedMemory(offsets, state, estimate.memory.guide)
+        return estimate.advance(estimate.bins.pixels(offsets), memory)
+
+    def finish(self, estimate: TrainedEstimate) -> TrainedEstimate:
+        return estimate
+
+    def trust_in_detail(self, estimate: TrainedEstimate) -> Tensor:
+        """For chroma, as cells: how much of its own finest detail to keep, in place of luma's."""
+        assert self.own_detail is not None
+        return self.own_detail(F.silu(estimate.memory.state)).sigmoid()

@@ -1,0 +1,88 @@
+"""The model that a recipe starts from, and what it is to learn."""
+
+import random
+from dataclasses import replace
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from ..model.compilation import compile_loop
+from ..model.decoder import LERaG
+from ..model.grid_free import GridFree
+from ..model.presets import PRESETS, storage
+from ..model.presets.soft_limits import SoftLimitLoop
+from ..model.presets.trained import ARCHITECTURES, TrainedLoop
+from ..model.presets.trained_stage import Architecture
+from .crops import Crops
+from .decoder_task import DecoderTask
+from .grid_free_task import GridFreeTask
+from .recipe import PARTS, Recipe
+
+
+class Task(Protocol):
+    """What the trainer needs to know of a model, which has `save_weights`."""
+
+    model: Any
+
+    def loss(self, crops: Crops, count: int, side: int, rng: random.Random) -> Tensor:
+        """The loss on a fresh batch."""
+
+    def score(self, images: list[Tensor]) -> float:
+        """How well it does on held-out images, all gray or all colour; higher is better."""
+
+
+def prepare(
+    recipe: Recipe, parts: list[str], device: torch.device, compiled: bool
+) -> tuple[Task, nn.Module]:
+    """The task before its first step, and the modules that it trains."""
+    torch.manual_seed(recipe.seed)
+    luma, chroma = (_initial_loop(recipe, part) for part in PARTS)
+    task: Task
+    if isinstance(luma, SoftLimitLoop) and isinstance(chroma, SoftLimitLoop):
+        decoder = LERaG(_decoder_like(luma, "luma"), _decoder_like(chroma, "chroma"))
+        task = GridFreeTask(GridFree(luma, chroma), decoder.requires_grad_(False).to(device))
+    else:
+        task = DecoderTask(LERaG(luma, chroma))
+    task.model.requires_grad_(False).to(device)
+    for loop in (luma, chroma):
+        loop.checkpointing = False
+        if compiled:
+            compile_loop(loop, any_size=False)
+    return task, nn.ModuleList(getattr(task.model, part) for part in parts).requires_grad_(True)
+
+
+def _initial_loop(recipe: Recipe, part: str) -> TrainedLoop:
+    stages = recipe.stages if part in recipe.parts else None
+    source = (part == "luma" and recipe.luma) or recipe.init
+    shape = ARCHITECTURES[recipe.preset][PARTS.index(part)]
+    if recipe.model == "grid-free" and source:
+        loop: object = storage.load_grid_free(source)[PARTS.index(part)]
+    elif recipe.model == "grid-free":
+        # The decoder already knows what JPEG does to a picture, and most layers are shared.
+        loop = fresh = SoftLimitLoop(shape, guided=part == "chroma")
+        fresh.load_state_dict(_decoder_like(fresh, part).state_dict(), strict=False)
+    elif source:
+        model = LERaG.from_preset(source) if source in PRESETS else LERaG.from_weights(source)
+        loop = getattr(model, part)
+    else:
+        shape = _without(shape.with_stages(stages or shape.stages), recipe.without)
+        return TrainedLoop(shape, guided=part == "chroma")
+    name = source or recipe.preset
+    if not isinstance(loop, TrainedLoop):
+        raise ValueError(f"{name}: only weights like those of balanced and fast can be trained")
+    try:
+        return loop.deepened(stages) if stages else loop
+    except ValueError as error:
+        raise ValueError(f"{name}: its {part} {error}") from None
+
+
+def _decoder_like(loop: TrainedLoop, part: str) -> TrainedLoop:
+    """The part of the decoder that will run before a grid-free loop of this size."""
+    is_fast = loop.architecture == ARCHITECTURES["fast"][PARTS.index(part)]
+    return getattr(LERaG.from_preset("fast" if is_fast else "balanced"), part)
+
+
+def _without(shape: Architecture, step: str | None) -> Architecture:
+    graph_stages = 0 if step == "graph" else shape.graph_stages
+    return replace(shape, graph_stages=graph_stages, sparse=step != "sparse")
