@@ -7,8 +7,8 @@ from study import LITERAL, parser_for, plot_lines, report, save_figure
 from tqdm import tqdm
 
 import lerag_torch as lerag
-from lerag_torch.support.images import encode_jpeg, find_images, load_image, to_8_bits
 from lerag_torch.evaluation.metrics import psnr
+from lerag_torch.support.images import encode_jpeg, find_images, load_image, to_8_bits
 
 
 def main() -> None:

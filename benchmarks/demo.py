@@ -7,9 +7,9 @@ import skimage.data
 import torch
 
 import lerag_torch as lerag
-from lerag_torch.support.images import encode_jpeg, plain_decode, to_8_bits
 from lerag_torch.evaluation.metrics import psnr
 from lerag_torch.output.comparison import side_by_side
+from lerag_torch.support.images import encode_jpeg, plain_decode, to_8_bits
 
 QUALITY = 10
 

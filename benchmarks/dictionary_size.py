@@ -11,10 +11,10 @@ from study import paper_variant, parser_for, plot_lines, report, save_figure
 from torch import Tensor
 
 from lerag_torch.evaluation.scoring import evaluate, means
-from lerag_torch.support.images import encode_jpeg, find_images, load_image
 from lerag_torch.jpeg.dct import dct_matrix
 from lerag_torch.model.presets.storage import read_tensors
 from lerag_torch.model.priors.patches import PATCH
+from lerag_torch.support.images import encode_jpeg, find_images, load_image
 from lerag_torch.training.dictionary import train_dictionary
 
 QUALITY = 10

@@ -16,8 +16,8 @@ from study import (
 from tqdm import tqdm
 
 from lerag_torch.evaluation.scoring import evaluate, means
-from lerag_torch.support.images import find_images
 from lerag_torch.model.priors.graph import REGULARISERS
+from lerag_torch.support.images import find_images
 
 QUALITY = 5
 

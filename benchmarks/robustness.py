@@ -7,9 +7,9 @@ from study import parser_for, report
 from tqdm import tqdm
 
 import lerag_torch as lerag
-from lerag_torch.support.images import encode_jpeg, find_images, load_image, plain_decode, to_8_bits
 from lerag_torch.evaluation.metrics import psnr
 from lerag_torch.model.presets import PRESETS
+from lerag_torch.support.images import encode_jpeg, find_images, load_image, plain_decode, to_8_bits
 
 
 @torch.no_grad()

@@ -30,14 +30,14 @@ from torch.utils.flop_counter import FlopCounterMode
 from tqdm import tqdm
 
 import lerag_torch as lerag
-from lerag_torch.pipeline.decoding import shared_model
 from lerag_torch.evaluation.scoring import Row
-from lerag_torch.support.images import encode_jpeg, plain_decode
 from lerag_torch.jpeg.coefficients import bins_of, concatenate
 from lerag_torch.model.presets import PRESETS
 from lerag_torch.model.priors.omp import omp, reconstruct
 from lerag_torch.model.priors.patches import around_blocks
 from lerag_torch.model.tiling import restore_tiled
+from lerag_torch.pipeline.models import shared_model
+from lerag_torch.support.images import encode_jpeg, plain_decode
 
 Work = Callable[[], object]
 QUALITY = 10

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchvision.transforms.v2.functional import center_crop
 
 import lerag_torch as lerag
-from lerag_torch.support.devices import resolve_device
+from lerag_torch.evaluation.metrics import components_of, psnr
 from lerag_torch.evaluation.scoring import (
     Restored,
     Restorer,
@@ -25,10 +25,10 @@ from lerag_torch.evaluation.scoring import (
     with_model,
     write_csv,
 )
-from lerag_torch.support.images import find_images, load_image, plain_decode, to_8_bits
 from lerag_torch.jpeg.coefficients import bins_of
-from lerag_torch.evaluation.metrics import components_of, psnr
 from lerag_torch.model.presets import PRESETS
+from lerag_torch.support.devices import resolve_device
+from lerag_torch.support.images import find_images, load_image, plain_decode, to_8_bits
 
 # One patch for each block, whole bins, and the paper's lambda_1 = 0.001 (on pixels in [0, 1])
 # for every table.

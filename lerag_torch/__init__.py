@@ -1,4 +1,4 @@
-"""A soft JPEG decoder: a better point inside every quantization bin than its centre."""
+"""Undoing JPEG damage: `decode` stays inside the bins of a file, `restore` takes any image."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 from .errors import JpegError, JpegWarning
 
 if TYPE_CHECKING:
-    from .pipeline.decoding import decode
     from .integrations.pipelines import ImageLoader, Restore
     from .jpeg.coefficients import JpegCoefficients
     from .jpeg.encoder import compress
     from .jpeg.reader import read_jpeg
     from .jpeg.recovery import from_pixels
     from .model.decoder import LERaG
-    from .output.saving import decode_to_file, save
+    from .pipeline.api import analyse, decode, decode_to_file, restore, save
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,11 +22,13 @@ __all__ = [
     "JpegWarning",
     "LERaG",
     "Restore",
+    "analyse",
     "compress",
     "decode",
     "decode_to_file",
     "from_pixels",
     "read_jpeg",
+    "restore",
     "save",
 ]
 
@@ -37,12 +38,14 @@ _HOMES = {
     "JpegCoefficients": "jpeg.coefficients",
     "LERaG": "model.decoder",
     "Restore": "integrations.pipelines",
+    "analyse": "pipeline.api",
     "compress": "jpeg.encoder",
-    "decode": "pipeline.decoding",
-    "decode_to_file": "output.saving",
+    "decode": "pipeline.api",
+    "decode_to_file": "pipeline.api",
     "from_pixels": "jpeg.recovery",
     "read_jpeg": "jpeg.reader",
-    "save": "output.saving",
+    "restore": "pipeline.api",
+    "save": "pipeline.api",
 }
 
 

@@ -9,9 +9,9 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._pytree import tree_map
 
 import lerag_torch as lerag
-from lerag_torch.pipeline import decoding
-from lerag_torch.model.compilation import compile_loop
 from lerag_torch.jpeg import dct
+from lerag_torch.model.compilation import compile_loop
+from lerag_torch.pipeline import decoding
 
 JPEG = lerag.compress(tensor(photo(24, 32))[None], 20)
 

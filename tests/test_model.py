@@ -10,11 +10,11 @@ from samples import encode, photo, pillow_decode, psnr, steps_from_centres, tens
 from torch.func import functional_call
 
 import lerag_torch as lerag
-from lerag_torch.support.images import to_8_bits, to_pillow
 from lerag_torch.jpeg.colour import to_components
 from lerag_torch.jpeg.encoder import SUBSAMPLINGS
 from lerag_torch.jpeg.hard_decoder import hard_decode
 from lerag_torch.model.priors.graph import REGULARISERS
+from lerag_torch.support.images import to_8_bits, to_pillow
 from lerag_torch.training.crops import soften_chroma
 
 COLOUR, GRAY = tensor(photo(40, 48))[None], tensor(photo(40, 48, "L"))[None]

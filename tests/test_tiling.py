@@ -3,8 +3,8 @@ import torch
 from samples import encode, libjpeg_encode, photo
 
 import lerag_torch as lerag
-from lerag_torch.model import tiling
 from lerag_torch.evaluation.metrics import outside_bins
+from lerag_torch.model import tiling
 
 FILES = {
     "gray, wide": encode(photo(21, 330, "L"), quality=5),

@@ -1,7 +1,8 @@
 """Options and messages that several commands share."""
 
 import argparse
-from typing import TYPE_CHECKING, TypeAlias
+import re
+from typing import TYPE_CHECKING, TextIO, TypeAlias
 
 from ..model.presets import PRESETS
 
@@ -9,6 +10,8 @@ if TYPE_CHECKING:
     import torch
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+# Where the library's messages name an argument, for which the command line has a flag.
+_ARGUMENTS = re.compile(r"(?<=; )allow_damaged(?= )|(?<=; raise )max_(megapixels|scans)(?= )")
 
 
 def positive(text: str) -> int:
@@ -23,6 +26,18 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--preset", choices=PRESETS, default="balanced", help="default: balanced")
     choice.add_argument("--weights", metavar="FILE", help="your own weights or dictionary")
+
+
+def add_strength_option(parser: argparse.ArgumentParser) -> None:
+    """--strength."""
+
+    def strength(text: str) -> float:
+        if not 0 <= float(text) <= 100:
+            raise argparse.ArgumentTypeError(f"expected a number from 0 to 100, not {text!r}")
+        return float(text)
+
+    summary = "0 is the plain picture, 100 the smoothest; default: estimated for each image"
+    parser.add_argument("--strength", type=strength, metavar="S", help=summary)
 
 
 def add_runtime_options(parser: argparse.ArgumentParser) -> None:
@@ -52,4 +67,12 @@ def describe(error: BaseException) -> str:
         return f"{error}; use --force to overwrite it"
     if isinstance(error, MemoryError) and not error.args:
         return "out of memory"
-    return " ".join(str(error).split())
+    return _ARGUMENTS.sub(
+        lambda name: f"--{name[0]}".replace("_", "-"), " ".join(str(error).split())
+    )
+
+
+def printable(text: str, stream: TextIO) -> str:
+    """The text, with escapes for what the stream cannot encode."""
+    encoding = stream.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)

@@ -32,8 +32,15 @@ def _run(options: argparse.Namespace) -> int:
     if options.csv:
         check_destination(options.csv, options.force)
     device = start_torch(options)
-    from ..pipeline.decoding import shared_model
-    from ..evaluation.scoring import evaluate, format_table, means, plain_jpeg, with_model, write_csv
+    from ..evaluation.scoring import (
+        evaluate,
+        format_table,
+        means,
+        plain_jpeg,
+        with_model,
+        write_csv,
+    )
+    from ..pipeline.models import shared_model
     from ..support.images import find_images
 
     paths = find_images(options.folder)

@@ -1,52 +1,73 @@
-"""`lerag info`: what a file's markers say."""
+"""`lerag info`: what a file's markers say and, on request, what its pixels have been through."""
 
 import argparse
 import json
 import sys
+from dataclasses import asdict
 from typing import Any
 
-from ..errors import JpegError
-from ..pipeline.jobs import expand
-from ..jpeg.markers import Header, parse
+from ..errors import FILE_ERRORS, HelperError
+from ..jpeg.header import Header, subsampling_name
+from ..jpeg.markers import parse
 from ..jpeg.metadata import read_metadata
+from ..jpeg.signatures import SOI
 from ..jpeg.source import source_bytes
-from .common import Commands, describe
-
-# Chroma's (vertical, horizontal) ratio to luma.
-_SUBSAMPLING_NAMES = {
-    (1, 1): "4:4:4",
-    (2, 2): "4:2:0",
-    (1, 2): "4:2:2",
-    (2, 1): "4:4:0",
-    (1, 4): "4:1:1",
-    (2, 4): "4:1:0",
-}
+from ..pipeline.finding import expand_patterns, search
+from ..pipeline.jobs import STDIN_NAME
+from ..support.files import pipe_errors
+from .common import Commands, describe, printable
 
 
 def add_commands(commands: Commands) -> None:
     """Register the command."""
     summary = "show size, sampling, tables and estimated quality"
     parser = commands.add_parser("info", help=summary, description=summary)
-    parser.add_argument("inputs", nargs="+", metavar="IN", help="files, folders, or -")
-    parser.add_argument("--json", action="store_true", help="print one JSON object a line")
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="IN", help="files, folders, or -")
+    add("--json", action="store_true", help="print one JSON object a line")
+    add(
+        "--history",
+        action="store_true",
+        help="add what restore finds; takes PNG, WebP and TIFF too",
+    )
     parser.set_defaults(run=_run)
 
 
 def _run(options: argparse.Namespace) -> int:
-    status = 0
-    for path, _ in expand(options.inputs):
-        name = str(path or "standard input")
+    files, errors = search(expand_patterns(options.inputs), options.history)
+    for problem in errors:
+        print(f"lerag: {describe(problem)}", file=sys.stderr)
+    status = int(bool(errors))
+    for path, _ in files:
+        name = str(path or STDIN_NAME)
         try:
-            facts = {"file": name} | _facts(parse(source_bytes(path or sys.stdin.buffer)))
-        except (JpegError, OSError) as error:
-            prefix = f"{name}: " if isinstance(error, JpegError) else ""
+            text = _report(name, source_bytes(path or sys.stdin.buffer), options)
+        except HelperError:
+            raise
+        except FILE_ERRORS as error:
+            prefix = "" if isinstance(error, OSError) else f"{name}: "
             print(f"lerag: {prefix}{describe(error)}", file=sys.stderr)
             status = 1
             continue
-        text = json.dumps(facts) if options.json else _as_text(facts)
-        encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding))
+        with pipe_errors():
+            print(printable(text, sys.stdout), flush=True)
     return status
+
+
+def _report(name: str, data: bytes, options: argparse.Namespace) -> str:
+    facts = _facts(parse(data)) if data.startswith(SOI) or not options.history else {}
+    lines = _as_text(facts) if facts else []
+    if options.history:
+        from ..pipeline.api import analyse
+
+        history = analyse(data)
+        facts["history"] = asdict(history, dict_factory=_without_internals)
+        lines.insert(0, f"  {'history':9} {history}")
+    return json.dumps({"file": name} | facts) if options.json else "\n".join([name, *lines])
+
+
+def _without_internals(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {name: value for name, value in fields if name != "tolerance"}
 
 
 def _facts(header: Header) -> dict[str, Any]:
@@ -56,17 +77,17 @@ def _facts(header: Header) -> dict[str, Any]:
         [steps[row : row + 8] for row in range(0, 64, 8)]
         for _, steps in sorted(header.tables.items())
     ]
-    quality, is_exact = nearest_quality(tables[0])
+    quality, is_exact = nearest_quality([[max(step, 1) for step in row] for row in tables[0]])
     metadata = read_metadata(header)
     return {
         "width": header.size[1],
         "height": header.size[0],
         "colour_space": header.colour_space,
-        "subsampling": _subsampling(header),
+        "subsampling": subsampling_name(header.sampling),
         "sampling": [f"{columns}x{rows}" for rows, columns in header.sampling],
         "progressive": header.progressive,
         "arithmetic": header.arithmetic,
-        "scans": header.scans,
+        "scans": len(header.scans),
         "orientation": metadata.orientation,
         "metadata": [name for name, value in vars(metadata).items() if value],
         "quality": quality,
@@ -76,14 +97,7 @@ def _facts(header: Header) -> dict[str, Any]:
     }
 
 
-def _subsampling(header: Header) -> str | None:
-    luma, *chroma = header.sampling[:3]
-    if not chroma or chroma[0] != chroma[1]:
-        return None
-    return _SUBSAMPLING_NAMES.get((luma[0] / chroma[0][0], luma[1] / chroma[0][1]))  # type: ignore[arg-type]
-
-
-def _as_text(facts: dict[str, Any]) -> str:
+def _as_text(facts: dict[str, Any]) -> list[str]:
     order = "progressive" if facts["progressive"] else "sequential"
     coder = "arithmetic" if facts["arithmetic"] else "Huffman"
     rows = {
@@ -95,7 +109,7 @@ def _as_text(facts: dict[str, Any]) -> str:
         "metadata": ", ".join(facts["metadata"]) or "none",
         "damage": facts["damage"],
     }
-    lines = [facts["file"], *(f"  {name:9} {value}" for name, value in rows.items() if value)]
+    lines = [f"  {name:9} {value}" for name, value in rows.items() if value]
     users: dict[str, list[str]] = {}
     for number, table in enumerate(facts["tables"], 1):
         text = "\n".join("  " + "".join(f" {step:4}" for step in row) for row in table)
@@ -103,4 +117,4 @@ def _as_text(facts: dict[str, Any]) -> str:
     lines += [
         f"  table of component {', '.join(numbers)}\n{text}" for text, numbers in users.items()
     ]
-    return "\n".join(lines)
+    return lines

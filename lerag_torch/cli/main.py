@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import decode, evaluate, info, train
+from . import evaluate, images, info, train
 from .common import describe
 
 _INTERRUPTED, _TERMINATED, _BROKEN_PIPE = 130, 143, 141
@@ -18,11 +18,11 @@ _INTERRUPTED, _TERMINATED, _BROKEN_PIPE = 130, 143, 141
 def build_parser() -> argparse.ArgumentParser:
     """The parser of all commands."""
     parser = argparse.ArgumentParser(
-        prog="lerag", description="Decode JPEG files with fewer artefacts."
+        prog="lerag", description="Remove the artefacts that JPEG leaves in images."
     )
     parser.add_argument("--version", action="version", version=f"lerag {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (decode, info, evaluate, train):
+    for module in (images, info, evaluate, train):
         module.add_commands(commands)
     return parser
 

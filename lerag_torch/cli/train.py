@@ -6,7 +6,6 @@ from pathlib import Path
 
 from .common import Commands, add_runtime_options, positive, start_torch
 
-
 _MODELS = "the soft decoder (default), or the restorer or strength estimator of lerag restore"
 
 

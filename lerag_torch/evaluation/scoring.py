@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from . import metrics
-from ..support.files import atomic_write
-from ..support.images import encode_jpeg, load_image, plain_decode, to_8_bits
 from ..jpeg.coefficients import bins_of
 from ..jpeg.reader import read_jpeg
 from ..model.decoder import LERaG
 from ..model.tiling import restore_tiled
+from ..support.files import atomic_write
+from ..support.images import encode_jpeg, load_image, plain_decode, to_8_bits
+from . import metrics
 
 MEASURES = ("psnr", "ssim", "psnr_b", "outside_bins", "seconds")
 Row = dict[str, Any]

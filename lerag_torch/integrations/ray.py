@@ -1,9 +1,12 @@
-"""Decoding on a Ray cluster. Needs the `ray` extra.
+"""Decoding and restoring on a Ray cluster. Needs the `ray` extra.
 
-Both functions return lazy datasets: the work happens when they are consumed.
+All functions return lazy datasets: the work happens when they are consumed.
 """
 
 import math
+import re
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +14,14 @@ import numpy as np
 import ray
 import ray.data
 
-from ..pipeline.decoding import decode, shared_model
-from ..support.devices import resolve_device
 from ..errors import FILE_ERRORS
+from ..output.formats import Encoding, choose_encoding
+from ..pipeline.jobs import plan
+from ..pipeline.single import Pipeline, Settings
 from ..support.files import PathLike
-from ..pipeline.jobs import check_clashes, plan
-from ..output.formats import choose_format
-from ..output.saving import decode_to_file
 
 _BLOCKS_PER_ACTOR = 8
+_APPLE = re.compile(r":(Apple|M[1-9]\b)")
 
 Row = dict[str, Any]
 
@@ -32,6 +34,7 @@ def decode_folder(
     weights: PathLike | None = None,
     format: str = "png",
     bits: int = 8,
+    quality: int | None = None,
     actors: int | None = None,
 ) -> ray.data.Dataset:
     """Decode every JPEG under `folder` into the same layout under `output`.
@@ -41,16 +44,25 @@ def decode_folder(
     Returns:
         Rows of `path`, `output`, `status` ("decoded", "skipped" or "failed") and `error`.
     """
-    if not Path(folder).is_dir():
-        raise ValueError(f"{folder}: no such folder")
-    suffix = f".{choose_format(None, format, bits)}"
-    jobs = plan([str(Path(folder).absolute())], f"{Path(output).absolute()}/", suffix)
-    check_clashes(jobs, compare=False)
-    rows = [{"path": str(job.source), "output": str(job.output)} for job in jobs]
-    actors = actors or _default_actors()
-    blocks = min(len(rows), actors * _BLOCKS_PER_ACTOR)
-    files = ray.data.from_items(rows, override_num_blocks=blocks)
-    return _on_actors(files, _FileDecoder, actors, preset=preset, weights=weights, bits=bits)
+    encoding = choose_encoding(None, format, bits, quality)
+    return _folder(folder, output, Settings(False, preset, weights), encoding, actors)
+
+
+def restore_folder(
+    folder: PathLike,
+    output: PathLike,
+    *,
+    preset: str = "balanced",
+    weights: PathLike | None = None,
+    strength: float | None = None,
+    format: str = "png",
+    bits: int | None = None,
+    quality: int | None = None,
+    actors: int | None = None,
+) -> ray.data.Dataset:
+    """The same with `restore`, for every image. Rows say "restored", and have a `history`."""
+    settings = Settings(True, preset, weights, strength=strength)
+    return _folder(folder, output, settings, choose_encoding(None, format, bits, quality), actors)
 
 
 def decode_dataset(
@@ -65,43 +77,68 @@ def decode_dataset(
 
     A row that fails has its message in `error` and an empty image; the others have "".
     """
+    return _on_actors(dataset, _BytesWorker, actors, Settings(False, preset, weights), column)
+
+
+def restore_dataset(
+    dataset: ray.data.Dataset,
+    *,
+    column: str = "bytes",
+    preset: str = "balanced",
+    weights: PathLike | None = None,
+    strength: float | None = None,
+    actors: int | None = None,
+) -> ray.data.Dataset:
+    """The same with `restore`, for the bytes of any image file."""
+    settings = Settings(True, preset, weights, strength=strength)
+    return _on_actors(dataset, _BytesWorker, actors, settings, column)
+
+
+def _folder(
+    folder: PathLike, output: PathLike, settings: Settings, encoding: Encoding, actors: int | None
+) -> ray.data.Dataset:
+    if not Path(folder).is_dir():
+        raise ValueError(f"{folder}: no such folder")
+    source, target = str(Path(folder).absolute()), f"{Path(output).absolute()}/"
+    jobs, errors = plan([source], target, encoding.suffix, settings.restoring)
+    rows = [{"path": str(job.source), "output": str(job.output), "error": ""} for job in jobs]
+    rows += [{"path": str(each.filename), "output": "", "error": str(each)} for each in errors]
     actors = actors or _default_actors()
-    return _on_actors(dataset, _BytesDecoder, actors, preset=preset, weights=weights, column=column)
+    files = ray.data.from_items(
+        rows, override_num_blocks=min(len(rows), actors * _BLOCKS_PER_ACTOR)
+    )
+    return _on_actors(files, _FileWorker, actors, settings, encoding)
 
 
-class _Decoder:
-    def __init__(self, preset: str, weights: PathLike | None) -> None:
-        self.preset, self.weights = preset, weights
-        # Loaded once here; `decode` finds it in this process's cache.
-        shared_model(preset, weights, resolve_device(None))
-
-
-class _FileDecoder(_Decoder):
-    def __init__(self, preset: str, weights: PathLike | None, bits: int) -> None:
-        super().__init__(preset, weights)
-        self.bits = bits
+class _FileWorker:
+    def __init__(self, settings: Settings, encoding: Encoding) -> None:
+        self.pipeline, self.encoding = Pipeline(settings), encoding
 
     def __call__(self, row: Row) -> Row:
-        output = Path(row["output"])
-        if output.is_file():
-            return row | {"status": "skipped", "error": ""}
+        restoring, output = self.pipeline.settings.restoring, Path(row["output"])
+        row = row | ({"history": ""} if restoring else {})
+        if row["error"]:
+            return row | {"status": "failed"}
         try:
+            if output.is_file():
+                return row | {"status": "skipped"}
             output.parent.mkdir(parents=True, exist_ok=True)
-            decode_to_file(row["path"], output, self.preset, weights=self.weights, bits=self.bits)
+            history = self.pipeline.to_file(row["path"], output, self.encoding)
         except FILE_ERRORS as error:
             return row | {"status": "failed", "error": str(error)}
-        return row | {"status": "decoded", "error": ""}
+        return row | (
+            {"status": "restored", "history": str(history)} if restoring else {"status": "decoded"}
+        )
 
 
-class _BytesDecoder(_Decoder):
-    def __init__(self, preset: str, weights: PathLike | None, column: str) -> None:
-        super().__init__(preset, weights)
-        self.column = column
+class _BytesWorker:
+    def __init__(self, settings: Settings, column: str) -> None:
+        self.pipeline, self.column = Pipeline(settings), column
 
     def __call__(self, row: Row) -> Row:
         others = {name: value for name, value in row.items() if name != self.column}
         try:
-            image = decode(row[self.column] or b"", self.preset, weights=self.weights)
+            image = self.pipeline.to_tensor(row[self.column] or b"")
         except FILE_ERRORS as error:
             return others | {"image": np.zeros((0, 0, 0), np.float32), "error": str(error)}
         return others | {"image": image.cpu().numpy(), "error": ""}
@@ -113,22 +150,29 @@ def _resource(name: str) -> int:
     return math.floor(ray.cluster_resources().get(name, 0))
 
 
+def _cuda_devices() -> int:
+    """Ray also counts an Apple GPU, which `device=None` would leave idle."""
+    count = _resource("GPU")
+    kinds = [name for name in ray.cluster_resources() if name.startswith("accelerator_type:")]
+    is_apple = all(_APPLE.search(kind) for kind in kinds) if kinds else sys.platform == "darwin"
+    return 0 if is_apple else count
+
+
 def _default_actors() -> int:
     # One CPU stays free for the tasks that read.
-    return _resource("GPU") or max(_resource("CPU") - 1, 1)
+    return _cuda_devices() or max(_resource("CPU") - 1, 1)
 
 
 def _on_actors(
-    dataset: ray.data.Dataset, decoder: type, actors: int, **settings: Any
+    dataset: ray.data.Dataset, worker: type, actors: int | None, settings: Settings, option: object
 ) -> ray.data.Dataset:
     # A wrong preset or weights file should fail here, not in every actor.
-    shared_model(settings["preset"], settings["weights"], resolve_device("cpu"))
-    if settings["weights"] is not None:
-        settings["weights"] = Path(settings["weights"]).absolute()
+    Pipeline(replace(settings, device="cpu"))
+    weights = settings.weights and Path(settings.weights).absolute()
     return dataset.map(
-        decoder,
-        fn_constructor_kwargs=settings,
-        compute=ray.data.ActorPoolStrategy(min_size=1, max_size=actors),
+        worker,
+        fn_constructor_args=(replace(settings, weights=weights), option),
+        compute=ray.data.ActorPoolStrategy(min_size=1, max_size=actors or _default_actors()),
         num_cpus=1,
-        num_gpus=1 if _resource("GPU") else 0,
+        num_gpus=1 if _cuda_devices() else 0,
     )

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .coefficients import JpegCoefficients, bins_of, ratio_of
 from .colour import from_components
-from .sampling import fit, interpolate
+from .sampling import fit, interpolate, upsample
 
 
 def hard_decode(jpeg: JpegCoefficients, upsampler: str = "bilinear") -> Tensor:
@@ -21,3 +21,12 @@ def hard_decode(jpeg: JpegCoefficients, upsampler: str = "bilinear") -> Tensor:
         samples = fit(samples, *(math.ceil(jpeg.size[axis] / ratio[axis]) for axis in (0, 1)))
         planes.append(fit(interpolate(samples.clamp(-128, 127), ratio, upsampler), *jpeg.size))
     return from_components(torch.cat(planes, 1), jpeg.colour_space).clamp(0, 1)
+
+
+def bin_centres(jpeg: JpegCoefficients, dtype: torch.dtype = torch.float32) -> Tensor:
+    """Full-size components in gray levels, unclamped, which downsample to the file's samples."""
+    planes = (
+        upsample(bins_of(jpeg, [component], dtype).pixels(), ratio_of(jpeg, component))
+        for component in range(len(jpeg.indices))
+    )
+    return torch.cat([fit(plane, *jpeg.size) for plane in planes], 1)

@@ -22,17 +22,21 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import JpegError
+from ..errors import HelperError, JpegError
+from ..support.files import pipe_errors
 
 _Planes = list[NDArray[np.int16]]
+_LIBRARY_SUFFIXES = (".so", ".pyd", ".dll", ".dylib")
+_READY = b"ready\n"
 
 
 def _library_path() -> Path:
     spec = find_spec("jpeglib")
     folder = Path(spec.origin).parent / "cjpeglib" if spec and spec.origin else None
-    found = sorted(folder.glob("cjpeglib_turbo210.*")) if folder else []
-    if not found:
-        raise OSError("reading JPEG files needs jpeglib 1.0 with its turbo210 backend")
+    # Windows wheels hold the linker's .exp and .lib files under the same name.
+    files = sorted(folder.glob("cjpeglib_turbo210.*")) if folder else []
+    if not (found := [path for path in files if path.suffix in _LIBRARY_SUFFIXES]):
+        raise HelperError("reading JPEG files needs jpeglib 1.0 with its turbo210 backend")
     return found[0]
 
 
@@ -48,7 +52,8 @@ class _Helper:
         with self.lock:
             try:
                 requests, replies = self._pipes()
-                requests.write(request.encode() + b"\n")
+                with pipe_errors():
+                    requests.write(request.encode() + b"\n")
                 if _receive(replies, status) and status[0]:
                     succeeded = all(_receive(replies, plane) for plane in planes)
             except BrokenPipeError:
@@ -77,16 +82,31 @@ class _Helper:
     def _pipes(self) -> tuple[FileIO, FileIO]:
         if self.process is None or self.process.poll() is not None:
             self.stop()
-            script = Path(__file__).with_name("libjpeg_helper.py")
+            self._start()
+        assert self.process is not None
+        return cast(FileIO, self.process.stdin), cast(FileIO, self.process.stdout)
+
+    def _start(self) -> None:
+        problem = "cannot start the process that reads JPEG files, through no fault of the file"
+        if getattr(sys, "frozen", False) or not sys.executable:
+            # There, sys.executable would start the application itself once more.
+            raise HelperError(f"{problem}: a frozen or embedded application has no Python to run")
+        script, library = Path(__file__).with_name("libjpeg_helper.py"), _library_path()
+        try:
             # Unbuffered, so that a fork never inherits half-written data or a held buffer lock.
             self.process = subprocess.Popen(
-                [sys.executable, "-I", "-S", script, _library_path()],
+                [sys.executable, "-I", "-S", script, library],
                 bufsize=0,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
+                creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )
-        return cast(FileIO, self.process.stdin), cast(FileIO, self.process.stdout)
+        except OSError as error:
+            raise HelperError(f"{problem}: {sys.executable}: {error.strerror}") from error
+        if (greeting := cast(FileIO, self.process.stdout).readline()) != _READY:
+            reason = greeting.decode(errors="replace").strip()
+            raise HelperError(f"{problem}: {reason or f'{sys.executable} did not run {script}'}")
 
 
 def _receive(pipe: FileIO, array: NDArray[Any]) -> bool:

@@ -1,5 +1,6 @@
 """The process in which libjpeg runs. A script that needs the standard library alone.
 
+It first sends one line: "ready", or why the library did not load.
 Request: one JSON line, [path of the JPEG, path for libjpeg's messages, blocks per component].
 Reply: one byte, which is 1 if each component's int16 indices follow.
 """
@@ -17,14 +18,23 @@ def _serve(library_path: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     replies, nowhere = os.fdopen(os.dup(1), "wb"), os.open(os.devnull, os.O_WRONLY)
     os.dup2(nowhere, 1)
-    library = ctypes.CDLL(library_path)
+    try:
+        library = ctypes.CDLL(library_path)
+    except OSError as error:
+        os.write(replies.fileno(), f"{error}\n".encode(errors="replace"))
+        return
+    os.write(replies.fileno(), b"ready\n")
     for line in sys.stdin.buffer:
         image_path, log_path, blocks = json.loads(line)
         with open(log_path, "wb") as log:
             os.dup2(log.fileno(), 2)
         planes = [ctypes.create_string_buffer(count * _BLOCK_BYTES) for count in blocks]
         absent = [None] * (4 - len(planes))
-        succeeded = library.read_jpeg_dct(os.fsencode(image_path), *planes, *absent, None, None)
+        # On Windows, C's fopen cannot name a folder outside the code page, but Python can enter it.
+        folder, name = os.path.split(image_path)
+        os.chdir(folder)
+        succeeded = library.read_jpeg_dct(name.encode("ascii"), *planes, *absent, None, None)
+        os.chdir(os.sep)  # Nor can it remove a folder that is in use.
         os.dup2(nowhere, 2)
         replies.writelines([b"\1", *planes] if succeeded else [b"\0"])
         replies.flush()

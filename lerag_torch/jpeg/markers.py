@@ -4,13 +4,12 @@ import math
 import re
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import product
 
 from ..errors import JpegError
+from .header import APP0, APP1, APP2, APP13, APP14, COMMENT, Component, Header, Scan
+from .signatures import SOI, other_format
 
-SOI, EOI = b"\xff\xd8", b"\xff\xd9"
-APP0, APP1, APP2, APP14 = 0xE0, 0xE1, 0xE2, 0xEE
 _DHT, _DAC, _END, _SOS, _DQT, _DRI, _DHP = 0xC4, 0xCC, 0xD9, 0xDA, 0xDB, 0xDD, 0xDE
 # Frame marker: (progressive, arithmetic).
 _FRAMES = {
@@ -22,6 +21,8 @@ _FRAMES = {
 }
 _LOSSLESS = {0xC3, 0xCB, 0xF7}
 _HIERARCHICAL = {0xC5, 0xC6, 0xC7, 0xCD, 0xCE, 0xCF, _DHP}
+_METADATA = (APP0, APP1, APP2, APP13, APP14, COMMENT)
+_BETWEEN_SCANS = (_DQT, _DHT, _DAC, _DRI, _SOS, COMMENT)
 _LARGEST_SIDE = 65500  # libjpeg's limit
 
 # Between segments, whatever is not a known marker is junk.
@@ -33,120 +34,47 @@ _ZIGZAG = sorted(
     range(64),
     key=lambda i: (i // 8 + i % 8, i // 8 if (i // 8 + i % 8) % 2 else i % 8),
 )
-_OTHER_FORMATS = {
-    "a PNG": rb"\x89PNG",
-    "a WebP": rb"RIFF....WEBP",
-    "an AVIF": rb"....ftypavi[fs]",
-    "a HEIC": rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)",
-    "a GIF": rb"GIF8[79]a",
-    "a TIFF or camera raw": rb"II\*\x00|MM\x00\*",
-    "a BMP": rb"BM....\x00\x00\x00\x00",
-    "a JPEG 2000": rb"\x00\x00\x00\x0cjP  |\xff\x4f\xff\x51",
-    "a JPEG XL": rb"\x00\x00\x00\x0cJXL |\xff\x0a",
-    "a PDF": rb"%PDF",
-    "an HTML": rb"(?i)\s*<(!doctype html|html)",
-}
-
-
-class Component(NamedTuple):
-    """One entry of the frame header. `sampling` is (vertical, horizontal)."""
-
-    identifier: int
-    sampling: tuple[int, int]
-    table_slot: int
-
-
-@dataclass
-class Header:
-    """What the markers say. `tables` has each scanned component's 64 steps, row by row."""
-
-    size: tuple[int, int] = (0, 0)
-    components: list[Component] = field(default_factory=list)
-    progressive: bool = False
-    arithmetic: bool = False
-    tables: dict[int, list[int]] = field(default_factory=dict)
-    scans: int = 0
-    metadata: list[tuple[int, bytes]] = field(default_factory=list)
-    damage: str | None = None
-    # The file without metadata, junk or trailing data, in pieces.
-    stream: list[bytes | memoryview] = field(default_factory=list)
-
-    def payloads(self, marker: int, signature: bytes) -> list[bytes]:
-        """What follows `signature` in each application segment that starts with it."""
-        return [
-            payload[len(signature) :]
-            for kind, payload in self.metadata
-            if kind == marker and payload.startswith(signature)
-        ]
-
-    @property
-    def sampling(self) -> tuple[tuple[int, int], ...]:
-        """Each component's factors. Those of a lone component mean nothing, and read (1, 1)."""
-        if len(self.components) == 1:
-            return ((1, 1),)
-        return tuple(component.sampling for component in self.components)
-
-    @property
-    def block_counts(self) -> list[tuple[int, int]]:
-        """Each component's (rows, columns) of blocks."""
-        most_rows, most_columns = map(max, zip(*self.sampling, strict=True))
-        height, width = self.size
-        return [
-            (-(-height * rows // (8 * most_rows)), -(-width * columns // (8 * most_columns)))
-            for rows, columns in self.sampling
-        ]
-
-    @property
-    def colour_space(self) -> str:
-        """libjpeg's rule: JFIF first, then Adobe's flag, then the component identifiers."""
-        adobe = [payload[6] for payload in self.payloads(APP14, b"Adobe") if len(payload) > 6]
-        if len(self.components) == 1:
-            return "gray"
-        if len(self.components) == 4:
-            return "YCCK" if adobe and adobe[-1] != 0 else "CMYK"
-        if any(len(payload) >= 9 for payload in self.payloads(APP0, b"JFIF\0")):
-            return "YCbCr"
-        if adobe:
-            return "RGB" if adobe[-1] == 0 else "YCbCr"
-        return "RGB" if bytes(each.identifier for each in self.components) == b"RGB" else "YCbCr"
 
 
 def parse(data: bytes, max_scans: float = math.inf) -> Header:
     """Read the first image in `data`. Damage that leaves something to decode goes in `damage`."""
     _check_signature(data)
     parser = _Parser()
-    header, ended = parser.header, False
+    header = parser.header
     try:
         for marker, payload, entropy_coded in _segments(data):
-            if ended := marker == _END:
+            header.has_end_marker = marker == _END
+            # Without an end marker, whatever follows a whole image is some other data.
+            if header.has_end_marker or (parser.is_whole and marker not in _BETWEEN_SCANS):
                 break
             parser.take(marker, payload, entropy_coded)
-            if header.scans > max_scans:
+            if len(header.scans) > max_scans:
                 break
     except JpegError as error:
         if not header.scans:
             raise
-        header.damage = str(error)
-    if header.scans > max_scans:
+        header.damage = None if parser.is_whole else str(error)
+    if len(header.scans) > max_scans:
         raise JpegError(f"more than the limit of {max_scans} scans; raise max_scans to decode it")
+    fault = "corrupt" if header.has_end_marker else "truncated"
     if not header.scans:
-        raise JpegError(f"{'corrupt' if ended else 'truncated'}: no image data")
-    if header.damage is None and not ended:
-        header.damage = "truncated: the file ends before the image does"
-    if header.damage is None and len(header.tables) < len(header.components):
-        header.damage = "corrupt: a colour component has no data"
-    header.stream = [SOI, *header.stream[: parser.usable_pieces], EOI]
+        raise JpegError(f"{fault}: no image data")
+    if header.damage is None and not parser.is_whole:
+        header.damage = f"{fault}: the file ends before the last scan of the image"
     return header
+
+
+def segment(marker: int, payload: bytes) -> bytes:
+    """A marker segment as it stands in a file."""
+    return struct.pack(">BBH", 0xFF, marker, len(payload) + 2) + payload
 
 
 def _check_signature(data: bytes) -> None:
     if not data:
         raise JpegError("the file is empty")
     if not data.startswith(SOI):
-        for name, signature in _OTHER_FORMATS.items():
-            if re.match(signature, data, re.DOTALL):
-                raise JpegError(f"this is {name} file, not a JPEG")
-        raise JpegError("not a JPEG file")
+        name = other_format(data)
+        raise JpegError(f"this is {name} file, not a JPEG" if name else "not a JPEG file")
 
 
 def _segments(data: bytes) -> Iterator[tuple[int, bytes, memoryview]]:
@@ -170,26 +98,32 @@ class _Parser:
     def __init__(self) -> None:
         self.header = Header()
         self.slots: dict[int, list[int]] = {}
-        self.usable_pieces = 0
+        self.pending: list[bytes] = []
+        self.restart_interval = 0
+        # The (component, frequency) pairs whose last bit has come.
+        self.finished: set[tuple[int, int]] = set()
+
+    @property
+    def is_whole(self) -> bool:
+        return 0 < len(self.finished) == 64 * len(self.header.components)
 
     def take(self, marker: int, payload: bytes, entropy_coded: memoryview) -> None:
         if marker in _LOSSLESS:
             raise JpegError("lossless JPEG is not supported: it has no quantization to undo")
         if marker in _HIERARCHICAL:
             raise JpegError("hierarchical JPEG is not supported")
-        if marker in (APP0, APP1, APP2, APP14) and not self.header.scans:
+        if marker in _METADATA and (marker == COMMENT or not self.header.scans):
             self.header.metadata.append((marker, payload))
         elif marker in _FRAMES:
             self._frame(marker, payload)
         elif marker == _DQT:
             self._tables(payload)
+        elif marker == _DRI:
+            self.restart_interval = int.from_bytes(payload[:2], "big")
         elif marker == _SOS:
-            payload = self._scan(payload)
-        if marker in (*_FRAMES, _DQT, _DHT, _DAC, _DRI, _SOS):
-            self.header.stream.append(struct.pack(">BBH", 0xFF, marker, len(payload) + 2) + payload)
-        if marker == _SOS:
-            self.header.stream.append(entropy_coded)
-            self.usable_pieces = len(self.header.stream)
+            self._scan(payload, entropy_coded)
+        if marker in (*_FRAMES, _DQT, _DHT, _DAC, _DRI):
+            self.pending.append(segment(marker, payload))
 
     def _frame(self, marker: int, payload: bytes) -> None:
         header = self.header
@@ -223,7 +157,7 @@ class _Parser:
             self.slots[slot] = [steps[position] for position in range(64)]
             payload = payload[1 + layout.size :]
 
-    def _scan(self, payload: bytes) -> bytes:
+    def _scan(self, payload: bytes, entropy_coded: memoryview) -> None:
         header = self.header
         if not header.components:
             raise JpegError("corrupt: image data comes before the frame header")
@@ -232,20 +166,31 @@ class _Parser:
         if not header.progressive:
             # Some cameras write zeros here. They mean nothing, but libjpeg would warn.
             payload = payload[:-3] + bytes((0, 63, 0))
-        candidates = dict(enumerate(header.components))
+        candidates, numbers = dict(enumerate(header.components)), []
         for identifier in payload[1:-3:2]:
             matches = [
                 number for number, each in candidates.items() if each.identifier == identifier
             ]
             if not matches:
                 raise JpegError("corrupt: a scan names an unknown component")
-            number = matches[0]
+            numbers.append(number := matches[0])
             table = self.slots.get(candidates.pop(number).table_slot)
             if table is None:
                 raise JpegError("corrupt: a quantization table is missing")
-            if 0 in table:
-                raise JpegError("corrupt: a quantization table has a step of 0")
             # A slot may be redefined later; a component keeps the table of its first scan.
             header.tables.setdefault(number, table)
-        header.scans += 1
-        return payload
+        first, last, bits = payload[-3:]
+        if bits % 16 == 0:
+            self.finished.update(product(numbers, range(first, min(last, 63) + 1)))
+        segments, self.pending = b"".join([*self.pending, segment(_SOS, payload)]), []
+        header.scans.append(Scan(segments, entropy_coded, self._restarts(numbers)))
+
+    def _restarts(self, numbers: list[int]) -> int:
+        if not self.restart_interval:
+            return 0
+        header = self.header
+        counts = header.block_counts[numbers[0]]
+        # Interleaved components count in minimum coded units, and a lone one in blocks.
+        per_unit = header.sampling[numbers[0]] if len(numbers) > 1 else (1, 1)
+        units = math.prod(-(-count // each) for count, each in zip(counts, per_unit, strict=True))
+        return (units - 1) // self.restart_interval

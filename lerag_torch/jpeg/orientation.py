@@ -19,3 +19,8 @@ def orient(images: Tensor, orientation: int) -> Tensor:
     swap, reversed_axes = _ORIENTATIONS.get(orientation, (False, ()))
     images = images.transpose(-2, -1) if swap else images
     return images.flip(reversed_axes) if reversed_axes else images
+
+
+def unorient(images: Tensor, orientation: int) -> Tensor:
+    """The inverse of `orient`."""
+    return orient(images, {6: 8, 8: 6}.get(orientation, orientation))

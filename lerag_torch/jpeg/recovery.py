@@ -21,11 +21,11 @@ from .encoder import (
 )
 from .hard_decoder import hard_decode
 from .quality_estimate import estimate_quality
-from .sampling import downsample, fit, interpolate, pad_to_multiple
+from .sampling import FULL, Ratio, downsample, fit, interpolate, pad_to_multiple, repeat_edges
 
 _UPSAMPLERS = ("bilinear", "nearest")
 _DEBLUR_STEPS = 6
-_SEARCH_STEPS = 24
+_SEARCH_STEPS, _NOISY_PASSES = 24, 2
 # The search ends once this share of the pixels, or less, is unexplained.
 _NEGLIGIBLE = 1e-4
 # How far a decoder's integer arithmetic can land from ours, in gray levels.
@@ -69,9 +69,43 @@ def from_pixels(
         steps = component_tables(images, 0 if quality is None else quality, tables)
         decoder = _likeliest_decoder(images, components, steps, subsampling)
         found = decoder.search()
-    if exact.requires_grad:
-        found = list(map(straight_through, decoder.indices_of(exact), found))
-    return decoder.jpeg(found)
+    return decoder.with_gradient(found, exact)
+
+
+def from_noisy_pixels(
+    images: Tensor, lead: tuple[int, int], tables: Tensor, subsampling: str
+) -> JpegCoefficients:
+    """`from_pixels`, after a finer save, or a crop that took `lead` rows and columns of a unit.
+
+    No indices decode to such pixels exactly. So each pass adds to the last one's indices what they
+    leave unexplained, which fills in the parts of a block that were clipped or cut off.
+    """
+    margins = (lead[1], 0, lead[0], 0)
+    padded = repeat_edges(images, margins)
+    exact = to_components(padded)
+    with torch.no_grad():
+        steps = component_tables(padded, 0, tables)
+        decoder = _likeliest_decoder(padded, exact, steps, subsampling)
+        visible = F.pad(torch.ones_like(images[:, :1]), margins)
+        totals = decoder.unrounded
+        for _ in range(_NOISY_PASSES):
+            found = [each.round() for each in totals]
+            unexplained = to_components((decoder.misfit(found) * visible + 128) / 255)
+            totals = list(map(torch.add, found, decoder.indices_of(unexplained)))
+        found = [each.round() for each in totals]
+    return decoder.with_gradient(found, exact)
+
+
+def chroma_samples(
+    chroma: Tensor, ratio: Ratio, upsampler: str, steps: int = _DEBLUR_STEPS
+) -> Tensor:
+    """The samples that a decoder with this upsampler made full-size planes (B, P, H, W) from."""
+    samples = means = downsample(chroma, ratio)
+    for _ in range(steps * (upsampler == "bilinear" and ratio != FULL)):
+        # Upsampling and averaging keep 1/4 to all of each frequency; 1.6 suits that range.
+        full = fit(interpolate(samples, ratio), *chroma.shape[2:])
+        samples = samples + 1.6 * (means - downsample(full, ratio))
+    return samples
 
 
 class _Decoder:
@@ -92,6 +126,12 @@ class _Decoder:
 
     def jpeg(self, indices: Sequence[Tensor]) -> JpegCoefficients:
         return assemble(indices, self.tables, self.images, self.subsampling)
+
+    def with_gradient(self, indices: Sequence[Tensor], components: Tensor) -> JpegCoefficients:
+        """The JPEG, through which gradients pass straight to the components."""
+        if components.requires_grad:
+            indices = list(map(straight_through, self.indices_of(components), indices))
+        return self.jpeg(indices)
 
     def indices_of(self, components: Tensor) -> list[Tensor]:
         """Unrounded indices; linear in the components."""
@@ -130,11 +170,8 @@ class _Decoder:
     def _planes(self, components: Tensor, deblur: bool) -> list[Tensor]:
         planes = [components[:, :1]]
         if components.shape[1] == 3:
-            samples = means = downsample(components[:, 1:], self.ratio)
-            for _ in range(_DEBLUR_STEPS * (deblur and self.upsampler == "bilinear")):
-                # Upsampling and averaging keep 1/4 to all of each frequency; 1.6 suits that range.
-                full = fit(interpolate(samples, self.ratio), *components.shape[2:])
-                samples = samples + 1.6 * (means - downsample(full, self.ratio))
+            upsampler = self.upsampler if deblur else "nearest"
+            samples = chroma_samples(components[:, 1:], self.ratio, upsampler)
             planes += samples.split(1, 1)
         return [pad_to_multiple(plane, BLOCK, BLOCK) for plane in planes]
 

@@ -1,13 +1,14 @@
-"""From a path, bytes, file or tensor to a JPEG's bytes. Needs no torch."""
+"""From a path, bytes, file or tensor to a file's bytes, within limits. Needs no torch."""
 
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO, TypeAlias
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple, TypeAlias
 
-from ..errors import JpegError
+from ..errors import JpegError, JpegWarning
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -19,7 +20,23 @@ MAX_MEGAPIXELS = 250
 MAX_SCANS = 100
 
 
-def source_name(source: Source) -> str | None:
+class Limits(NamedTuple):
+    """What to accept; see `read_jpeg`."""
+
+    allow_damaged: bool = False
+    max_megapixels: float = MAX_MEGAPIXELS
+    max_scans: int = MAX_SCANS
+
+    def check_size(self, height: int, width: int) -> None:
+        """Refuse an image that is too large, before anything is allocated for it."""
+        if height * width > self.max_megapixels * 1e6:
+            raise JpegError(
+                f"{width}x{height} is over the limit of {self.max_megapixels:g} megapixels; "
+                "raise max_megapixels to decode it"
+            )
+
+
+def source_name(source: object) -> str | None:
     """What to call a source in messages."""
     name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
     return os.fspath(name) if isinstance(name, str | os.PathLike) else None
@@ -48,11 +65,16 @@ def source_bytes(source: Source) -> bytes:
 
 
 @contextmanager
-def naming(source: Source) -> Iterator[None]:
-    """Put the source's name in front of any `JpegError`."""
+def naming(name: str | None) -> Iterator[None]:
+    """Put a source's name in front of any `JpegError`."""
     try:
         yield
     except JpegError as error:
-        if (name := source_name(source)) is None:
+        if name is None:
             raise
         raise JpegError(f"{name}: {error}") from None
+
+
+def warn(name: str | None, message: str) -> None:
+    """Give a `JpegWarning` about a source."""
+    warnings.warn(f"{name or 'image data'}: {message}", JpegWarning, stacklevel=3)

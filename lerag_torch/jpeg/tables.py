@@ -39,7 +39,7 @@ def libjpeg_tables(quality: ArrayLike) -> NDArray[np.int64]:
 
 def damage_level(table: ArrayLike) -> float:
     """How coarse a luma table is where it matters: 1 at libjpeg quality 50, and 5 at 10."""
-    return float(np.reshape(table, (8, 8))[:4, :4].mean() / _STANDARD[0, :4, :4].mean())
+    return float(np.asarray(table).reshape(8, 8)[:4, :4].mean() / _STANDARD[0, :4, :4].mean())
 
 
 def nearest_quality(luma_table: ArrayLike) -> tuple[int, bool]:

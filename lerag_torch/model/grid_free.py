@@ -62,7 +62,9 @@ class GridFree(nn.Module):
         """Write the parameters and configuration as safetensors."""
         storage.save_weights(self.luma, self.chroma, path, overwrite=overwrite)
 
-    def forward(self, images: Tensor, plain: Tensor, damage: Damage) -> Tensor:
+    def forward(
+        self, images: Tensor, plain: Tensor, damage: Damage, chroma_only: bool = False
+    ) -> Tensor:
         height, width = images.shape[2:]
         unit = BLOCK * (_HALF[0] if images.shape[1] == 3 else 1)
         with full_precision(self.luma, images.device):
@@ -70,7 +72,9 @@ class GridFree(nn.Module):
                 pad_to_multiple(to_components(each.to(self.luma.dtype)), unit, unit)
                 for each in (images, plain)
             )
-            restored = self._luma(planes[:, :1], before[:, :1], damage)
+            restored = (
+                planes[:, :1] if chroma_only else self._luma(planes[:, :1], before[:, :1], damage)
+            )
             if images.shape[1] == 3:
                 chroma = self._chroma(planes[:, 1:], before[:, 1:], damage, restored)
                 restored = torch.cat([restored, chroma], 1)

@@ -3,34 +3,31 @@
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from ..support.images import to_8_bits, to_pillow
-from ..jpeg.coefficients import JpegCoefficients, crop, largest_factors
-from ..jpeg.colour import inks_to_rgb
-from ..jpeg.dct import BLOCK
-from ..jpeg.hard_decoder import hard_decode
 from ..jpeg.orientation import orient
+from ..reading.picture import Picture, part_of, plain, size_of, to_unit_range, unit_of
+from ..support.images import to_8_bits, to_pillow
+from .inks import to_display
 
 _LARGEST_SIDE = 1024
 _GAP, _CAPTION = 8, 28
 
 
-def before_and_after(jpeg: JpegCoefficients, restored: Tensor) -> Image.Image:
-    """Both decodes. A large image shows its centre, since shrinking would hide the blocks."""
-    starts = (
-        max(extent - _LARGEST_SIDE, 0) // (2 * BLOCK * factor) * BLOCK * factor
-        for extent, factor in zip(jpeg.size, largest_factors(jpeg), strict=True)
-    )
-    rows, columns = (
-        slice(start, min(start + _LARGEST_SIDE, extent))
-        for start, extent in zip(starts, jpeg.size, strict=True)
-    )
-    panels = {
-        "JPEG": hard_decode(crop(jpeg, rows, columns))[0],
-        "LERaG": restored[:, rows, columns],
-    }
-    return side_by_side(
-        {name: inks_to_rgb(orient(image, jpeg.orientation)) for name, image in panels.items()}
-    )
+def before_and_after(picture: Picture, restored: Tensor) -> Image.Image:
+    """A large image shows its centre, since shrinking would hide the blocks."""
+    spans = []
+    for extent, unit in zip(size_of(picture.stored), unit_of(picture.stored), strict=True):
+        start = max(extent - _LARGEST_SIDE, 0) // (2 * unit) * unit
+        spans.append(slice(start, min(start + _LARGEST_SIDE, extent)))
+    rows, columns = spans
+
+    def shown(image: Tensor) -> Tensor:
+        image = to_display(image, picture.metadata.icc)
+        if picture.alpha is not None:
+            image = 1 + (image - 1) * to_unit_range(picture.alpha[:, rows, columns])
+        return orient(image, picture.metadata.orientation)
+
+    before = plain(part_of(picture.stored, rows, columns))[0]
+    return side_by_side({"Before": shown(before), "LERaG": shown(restored[:, rows, columns])})
 
 
 def side_by_side(panels: dict[str, Tensor]) -> Image.Image:

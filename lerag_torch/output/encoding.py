@@ -1,7 +1,7 @@
 """From float images to the bytes of a file."""
 
 from dataclasses import replace
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import torch
@@ -9,43 +9,67 @@ from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
 
-from ..jpeg.colour import inks_to_rgb
-from ..jpeg.metadata import Metadata
 from ..jpeg.orientation import orient
+from ..metadata.exif import Exif
+from ..metadata.record import Metadata
+from ..reading.picture import to_unit_range
+from .formats import Encoding
+from .inks import to_display
+from .jpeg import write_jpeg
 from .png import write_png
-from .tiff import write_tiff
+from .tiff import extra_tags, write_tiff
 
 _PIXELS_PER_STRIP = 1 << 18
 _PROFILE_SPACES = {1: b"GRAY", 3: b"RGB ", 4: b"CMYK"}
 
 
-def to_pixels(image: Tensor, image_format: str, bits: int, orientation: int = 1) -> NDArray[Any]:
-    """Round (C, H, W) to upright (H, W, C) integers. Only TIFF keeps CMYK."""
-    keeps_channels = len(image) != 4 or image_format == "tiff"
-    height, width = image.shape[1:]
-    pixels = np.empty((height, width, len(image) if keeps_channels else 3), f"u{bits // 8}")
+class Pixels(NamedTuple):
+    """Upright (H, W, C) integers. The first `colours` channels are gray, RGB or CMYK; then alpha."""
+
+    values: NDArray[Any]
+    colours: int
+
+
+def to_pixels(
+    image: Tensor, alpha: Tensor | None, encoding: Encoding, metadata: Metadata
+) -> Pixels:
+    """Round (C, H, W), and turn it as `metadata` says. Only TIFF keeps CMYK."""
+    if alpha is not None and encoding.format == "jpeg":
+        if (to_unit_range(alpha) < 1).any():
+            raise ValueError("JPEG cannot hold this image's transparency; use PNG, WebP or TIFF")
+        alpha = None
+    colours = 3 if len(image) == 4 and encoding.format != "tiff" else len(image)
+    (height, width), bits = image.shape[1:], encoding.bits or 8
+    pixels = np.empty((height, width, colours + (alpha is not None)), f"u{bits // 8}")
     # In strips, so that a large image is never held as floats twice.
     rows = max(_PIXELS_PER_STRIP // width, 1)
     for top in range(0, height, rows):
         strip = image[:, top : top + rows].detach().float().clamp(0, 1)
-        strip = strip if keeps_channels else inks_to_rgb(strip)
+        strip = strip if colours == len(image) else to_display(strip, metadata.icc)
+        if alpha is not None:
+            opacity = to_unit_range(alpha[:, top : top + rows]).detach().clamp(0, 1)
+            strip = torch.cat([strip, opacity.to(strip)])
         pixels[top : top + rows] = (strip * (2**bits - 1)).round().permute(1, 2, 0).cpu().numpy()
     signed = torch.from_numpy(pixels.view(f"i{bits // 8}"))  # torch cannot flip uint16.
-    upright = orient(signed.permute(2, 0, 1), orientation).permute(1, 2, 0)
-    return upright.contiguous().numpy().view(pixels.dtype)
+    upright = orient(signed.permute(2, 0, 1), metadata.orientation).permute(1, 2, 0)
+    return Pixels(upright.contiguous().numpy().view(pixels.dtype), colours)
 
 
-def write_pixels(
-    file: BinaryIO, pixels: NDArray[Any], image_format: str, metadata: Metadata
-) -> None:
+def write_pixels(file: BinaryIO, pixels: Pixels, encoding: Encoding, metadata: Metadata) -> None:
     """Encode the result of `to_pixels`, with a profile only if it describes these channels."""
-    if image_format == "webp" and pixels.shape[2] == 1:
-        pixels = pixels.repeat(3, axis=2)  # WebP has no gray.
-    if metadata.icc and not _describes(metadata.icc, pixels.shape[2]):
+    values, colours = pixels
+    if encoding.format == "webp" and colours == 1:  # WebP has no gray.
+        values, colours = values[..., [0, 0, *range(values.shape[2])]], 3
+    if metadata.icc and not _describes(metadata.icc, colours):
         metadata = replace(metadata, icc=None)
-    {"png": write_png, "tiff": write_tiff, "webp": _write_webp}[image_format](
-        file, pixels, metadata
-    )
+    if encoding.format == "png":
+        write_png(file, values, metadata)
+    elif encoding.format == "tiff":
+        write_tiff(file, values, colours, metadata)
+    elif encoding.format == "jpeg":
+        write_jpeg(file, values, encoding.quality, metadata)
+    else:
+        _write_webp(file, values, metadata)
 
 
 def _describes(profile: bytes, channels: int) -> bool:
@@ -54,8 +78,13 @@ def _describes(profile: bytes, channels: int) -> bool:
 
 
 def _write_webp(file: BinaryIO, pixels: NDArray[Any], metadata: Metadata) -> None:
-    # WebP has no field of its own for resolution.
-    exif = metadata.exif_with_resolution()
-    extras = {"icc_profile": metadata.icc, "exif": exif, "xmp": metadata.xmp}
+    # WebP has no fields of its own for resolution, comments or IPTC, but EXIF has.
+    exif = Exif(metadata.exif)
+    added = (exif.resolution_tags(metadata.dpi) if metadata.dpi else {}) | extra_tags(
+        exif, metadata
+    )
+    data = exif.serialise(exif.root | added) if added else metadata.exif
+    extras = {"icc_profile": metadata.icc, "exif": data, "xmp": metadata.xmp}
     present = {name: value for name, value in extras.items() if value}
-    Image.fromarray(pixels).save(file, "WEBP", lossless=True, quality=25, method=2, **present)
+    options = {"lossless": True, "exact": True, "quality": 25, "method": 2}
+    Image.fromarray(np.ascontiguousarray(pixels)).save(file, "WEBP", **options, **present)

@@ -1,16 +1,16 @@
-"""Which file is decoded to which. Needs no torch."""
+"""Which file is written to which. Needs no torch."""
 
 import os
-import sys
-import unicodedata
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from ..output.formats import SUFFIXES
+from ..support.files import identity, location
+from .finding import STREAM, Found, search
 
-JPEG_SUFFIXES = {".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"}
-STREAM = "-"
+STDIN_NAME = "standard input"
 
 
 class Job(NamedTuple):
@@ -20,33 +20,11 @@ class Job(NamedTuple):
     output: Path | None
 
 
-def find_jpegs(folder: Path) -> list[Path]:
-    """The JPEG files under `folder`, in a fixed order."""
+class Plan(NamedTuple):
+    """The jobs, and an error for each folder that could not be listed."""
 
-    def refuse(error: OSError) -> None:
-        raise error
-
-    # macOS leaves "._name" beside each file on foreign disks; it is no image.
-    return sorted(
-        Path(parent, name)
-        for parent, _, names in os.walk(folder, onerror=refuse)
-        for name in names
-        if Path(name).suffix.lower() in JPEG_SUFFIXES and not name.startswith("._")
-    )
-
-
-def expand(inputs: Sequence[str]) -> Iterator[tuple[Path | None, Path]]:
-    """Each file that the arguments name, and its path relative to the argument."""
-    for argument in inputs:
-        path = Path(argument)
-        if argument == STREAM:
-            yield None, Path("stdin")
-        elif not path.is_dir():
-            yield path, Path(path.name)
-        elif found := find_jpegs(path):
-            yield from ((each, each.relative_to(path)) for each in found)
-        else:
-            raise ValueError(f"{path}: holds no JPEG files")
+    jobs: list[Job]
+    errors: list[OSError]
 
 
 def names_one_file(inputs: Sequence[str], output: str | None) -> bool:
@@ -56,25 +34,26 @@ def names_one_file(inputs: Sequence[str], output: str | None) -> bool:
     return len(inputs) == 1 and not Path(inputs[0]).is_dir() and bool(Path(output).suffix)
 
 
-def plan(inputs: Sequence[str], output: str | None, suffix: str) -> list[Job]:
+def plan(
+    inputs: Sequence[str], output: str | None, suffix: str, restoring: bool, compare: bool = False
+) -> Plan:
     """One job for each input. Clashes are refused here, before anything is written."""
-    sources = list(expand(inputs))
     if STREAM in inputs and len(inputs) > 1:
         raise ValueError("- cannot be mixed with other inputs")
+    files, errors = search(inputs, restoring, output)
     if output == STREAM or (output is None and STREAM in inputs):
-        if len(sources) > 1:
+        if len(files) > 1:
             raise ValueError("standard output takes one image, but there are several inputs")
-        return [Job(sources[0][0], None)]
-    if output is None:
-        jobs = [Job(source, source and source.with_suffix(suffix)) for source, _ in sources]
-    elif names_one_file(inputs, output):
-        jobs = [Job(sources[0][0], Path(output))]
-    elif _looks_like_a_file(output):
+        return Plan([Job(source, None) for source, _ in files], errors)
+    if output is not None and names_one_file(inputs, output):
+        jobs = [Job(files[0].source, Path(output))]
+    elif output is not None and _looks_like_a_file(output):
         raise ValueError(f"{output}: with a folder or several inputs, -o must be a folder")
     else:
-        jobs = [Job(source, Path(output, name.with_suffix(suffix))) for source, name in sources]
-    # A file that is named twice is one job, not a clash.
-    return list({tuple(each and _location(each) for each in job): job for job in jobs}.values())
+        # Beside its input, a restored PNG needs a name of its own.
+        jobs = _named(files, output, ".restored" * (restoring and output is None) + suffix)
+    _check_clashes(jobs, compare)
+    return Plan(jobs, errors)
 
 
 def comparison_path(output: Path) -> Path:
@@ -89,39 +68,46 @@ def outputs_of(job: Job, compare: bool) -> list[Path]:
     return [job.output, comparison_path(job.output)] if compare else [job.output]
 
 
-def check_clashes(jobs: Sequence[Job], compare: bool) -> None:
-    """Refuse a plan that would overwrite an input, or write one output twice."""
-    inputs = {_identity(job.source) for job in jobs if job.source is not None} - {None}
+def _named(files: Sequence[Found], folder: str | None, ending: str) -> list[Job]:
+    """Inputs that differ only in their suffix all keep it, as in a.jpg.png and a.jpeg.png.
+
+    Were one of them to take a.png, a file that came later might be mistaken for done.
+    """
+    places = [(source, Path(folder, name) if folder else source or name) for source, name in files]
+    # A file that is named twice is one job, not a clash.
+    places = list({(s and location(s), location(p)): (s, p) for s, p in places}.values())
+    stems = [place.stem for _, place in places]
+    while True:
+        rivals = defaultdict(list)
+        for number, (_, place) in enumerate(places):
+            rivals[location(place.with_name(stems[number]))].append(number)
+        clashing = [n for group in rivals.values() if len(group) > 1 for n in group]
+        if not (renamed := [n for n in clashing if stems[n] != places[n][1].name]):
+            return [
+                Job(s, p.with_name(stem + ending))
+                for (s, p), stem in zip(places, stems, strict=True)
+            ]
+        for number in renamed:
+            stems[number] = places[number][1].name
+
+
+def _check_clashes(jobs: Sequence[Job], compare: bool) -> None:
+    inputs = {identity(job.source) for job in jobs if job.source is not None} - {None}
     writers: dict[str, Path | None] = {}
     for job in jobs:
-        source = job.source
         for path in outputs_of(job, compare):
-            if _identity(path) in inputs:
-                raise ValueError(f"{path}: is an input, which is never overwritten")
-            if (location := _location(path)) in writers:
+            if identity(path) in inputs:
                 raise ValueError(
-                    f"{writers[location]} and {source} would both be written to {path}"
+                    f"{path}: is an input, which is never overwritten; choose another output"
                 )
-            writers[location] = source
+            if (place := location(path)) in writers:
+                raise ValueError(
+                    f"{writers[place]} and {job.source} would both be written to {path}"
+                )
+            writers[place] = job.source
 
 
 def _looks_like_a_file(output: str) -> bool:
     path = Path(output)
-    return path.is_file() or (path.suffix.lower() in SUFFIXES and not path.is_dir())
-
-
-def _identity(path: Path) -> tuple[int, int] | None:
-    """What links to one file have in common."""
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_dev, status.st_ino
-
-
-def _location(path: Path) -> str:
-    """A name that is equal for two paths if the system takes them for the same."""
-    location = os.path.join(os.path.realpath(path.parent), path.name)
-    if sys.platform in ("darwin", "win32"):
-        return unicodedata.normalize("NFC", location).casefold()
-    return location
+    is_folder = path.is_dir() or output.endswith(("/", os.sep))
+    return path.is_file() or (path.suffix.lower() in SUFFIXES and not is_folder)

@@ -1,13 +1,49 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Telling files apart, and writing one so that it appears whole or not at all."""
 
+import errno
 import os
 import secrets
+import sys
+import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
+
+
+def identity(path: Path) -> tuple[int, int] | str | None:
+    """What links to one file have in common; None if there is no such file."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    # Some network drives give every file the number 0.
+    return (status.st_dev, status.st_ino) if status.st_ino else location(path.resolve())
+
+
+def is_same_file(one: Path, other: Path) -> bool:
+    """Whether both paths lead to one existing file."""
+    return (found := identity(one)) is not None and found == identity(other)
+
+
+def location(path: Path) -> str:
+    """A name that is equal for two paths if the system takes them for the same."""
+    name = os.path.join(os.path.realpath(path.parent), path.name)
+    is_folded = sys.platform in ("darwin", "win32")
+    return unicodedata.normalize("NFC", name).casefold() if is_folded else name
+
+
+@contextmanager
+def pipe_errors() -> Iterator[None]:
+    """Around a write to a pipe: Windows says EINVAL when its reader has gone."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+        raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE)) from error
 
 
 def check_destination(path: Path, overwrite: bool) -> None:
@@ -21,7 +57,9 @@ def check_destination(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def atomic_write(destination: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
+def atomic_write(
+    destination: PathLike, overwrite: bool = False, modified_ns: int | None = None
+) -> Iterator[BinaryIO]:
     """Yield a temporary file beside `destination`, and move it there if all goes well."""
     path = Path(destination)
     check_destination(path, overwrite)
@@ -32,6 +70,9 @@ def atomic_write(destination: PathLike, overwrite: bool = False) -> Iterator[Bin
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if modified_ns is not None:
+            with suppress(OSError):  # Some file systems refuse, and the image matters more.
+                os.utime(partial, ns=(partial.stat().st_atime_ns, modified_ns))
         _publish(partial, path, overwrite)
     except OSError as error:
         if error.strerror is None:

@@ -9,10 +9,10 @@ import torch.nn.functional as F
 from kornia.filters import gaussian_blur2d
 from torch import Tensor
 
-from ..support.files import PathLike
-from ..support.images import find_images, load_image, to_gray
 from ..jpeg.colour import from_components, to_components
 from ..jpeg.sampling import fit
+from ..support.files import PathLike
+from ..support.images import find_images, load_image, to_gray
 from .graphics import draw_graphic
 
 _GRAPHICS_POOL = 600
@@ -92,7 +92,9 @@ class Crops:
 
     def _photo(self, side: int, rng: random.Random) -> Tensor:
         weights = [min(area, _MOST_AREA) for area in self.areas]
-        fitting = [w * (min(i.shape[1:]) >= side) for w, i in zip(weights, self.images, strict=True)]
+        fitting = [
+            w * (min(i.shape[1:]) >= side) for w, i in zip(weights, self.images, strict=True)
+        ]
         return rng.choices(self.images, fitting if any(fitting) else weights)[0]
 
     def _graphic(self, rng: random.Random) -> Tensor:

@@ -22,6 +22,8 @@ _VALIDATION_SIDE = 256
 class DecoderTask:
     """The loss and the validation score."""
 
+    score_format = "gain {:.3f} dB"
+
     def __init__(self, model: LERaG) -> None:
         self.model = model
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..support.files import check_destination
-from ..support.images import find_images, load_image
 from ..model.presets.storage import write_tensors
 from ..model.priors.patches import PATCH
+from ..support.files import check_destination
+from ..support.images import find_images, load_image
 from .ksvd import ksvd
 
 # Flatter patches hold little but noise, and the decoder gives them no atom.

@@ -15,10 +15,9 @@ from ..model.decoder import LERaG
 from ..model.grid_free import Damage, GridFree
 from .crops import Crops
 from .encoders import log_uniform
-from .histories import Aged, cropped_once, last_tables, weathered
+from .histories import GENERATIONS, Aged, cropped_once, last_tables, weathered
 
 _ALIGNED_SHARE = 0.2
-_GENERATIONS = {0: 0.03, 1: 0.69, 2: 0.18, 3: 0.1}
 # The spread of the logarithm of a told level, like that of the estimator's errors.
 _LEVEL_NOISE = 0.22
 _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 12, 12, 96
@@ -33,6 +32,8 @@ class _Batch(NamedTuple):
 
 class GridFreeTask:
     """The loss and the validation score. `decoder` is frozen, and undoes each last save."""
+
+    score_format = "gain {:.3f} dB"
 
     def __init__(self, model: GridFree, decoder: LERaG) -> None:
         self.model, self.decoder = model, decoder
@@ -72,7 +73,7 @@ class GridFreeTask:
         device = next(self.model.parameters()).device
         # Chroma's loop is never told a grid. Luma's crops get room to move onto theirs.
         known = 0 if crops.colour else round(count * _ALIGNED_SHARE + rng.uniform(-0.5, 0.5))
-        generations = rng.choices(*zip(*_GENERATIONS.items(), strict=True), k=count - known)  # type: ignore[call-overload]
+        generations = rng.choices(*zip(*GENERATIONS.items(), strict=True), k=count - known)  # type: ignore[call-overload]
         groups = [
             [cropped_once(crops, side + BLOCK, rng) for _ in range(known)],
             [weathered(crops, side, each, rng) for each in generations],

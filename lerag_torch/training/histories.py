@@ -26,6 +26,8 @@ _KERNELS = {
     Image.Resampling.BOX: 1,
     Image.Resampling.NEAREST: 0.5,
 }
+# How often a picture has each number of saves before its last.
+GENERATIONS = {0: 0.03, 1: 0.69, 2: 0.18, 3: 0.1}
 _SMALLEST_SCALE, _LARGEST_SCALE = 0.4, 2.2
 
 
@@ -49,7 +51,7 @@ def cropped_once(crops: Crops, side: int, rng: random.Random) -> Aged:
     """Saved once with known tables, and then cropped."""
     truth = _original(crops, side + BLOCK, rng)
     tables = _known_tables(rng)
-    image = _reopened(truth, "JPEG", qtables=tables.flatten(1).int().tolist())
+    image = saved_with(truth, tables)
     top, left = (0, 0) if rng.random() < 0.1 else (rng.randrange(BLOCK), rng.randrange(BLOCK))
     pair = (from_pillow(each)[:, top : top + side, left : left + side] for each in (image, truth))
     return Aged(*pair, damage_level(tables[0]), tables, (-top % BLOCK, -left % BLOCK))  # type: ignore[call-arg]
@@ -98,6 +100,12 @@ def last_tables(rng: random.Random) -> Tensor | None:
     return torch.from_numpy(libjpeg_tables(quality)).float()
 
 
+def saved_with(image: Image.Image, tables: Tensor, subsampling: str = "4:2:0") -> Image.Image:
+    """The picture after a save by libjpeg with these tables."""
+    steps = tables.flatten(1).int().tolist()
+    return _reopened(image, "JPEG", qtables=steps, subsampling=subsampling)
+
+
 def _known_tables(rng: random.Random) -> Tensor:
     if rng.random() < 0.15:
         return random_tables(rng)
@@ -128,10 +136,9 @@ def _save(image: Image.Image, rng: random.Random, gentle: bool) -> tuple[Image.I
         return _reopened(image, "WEBP", quality=quality, method=0).convert(image.mode), level
     subsampling = rng.choices(("4:2:0", "4:4:4", "4:2:2"), (16, 3, 1))[0]
     if encoder < 0.13:
-        saved = _through_mozjpeg(image, quality)
+        saved = through_mozjpeg(image, quality)
     elif encoder < 0.22:
-        tables = random_tables(rng).flatten(1).int().tolist()
-        saved = _reopened(image, "JPEG", qtables=tables, subsampling=subsampling)
+        saved = saved_with(image, random_tables(rng), subsampling)
     else:
         saved = _reopened(image, "JPEG", quality=quality, subsampling=subsampling)
     return saved, damage_level(saved.quantization[0])  # type: ignore[attr-defined]
@@ -145,7 +152,8 @@ def _reopened(image: Image.Image, image_format: str, **options: object) -> Image
     return Image.open(file)
 
 
-def _through_mozjpeg(image: Image.Image, quality: int) -> Image.Image:
+def through_mozjpeg(image: Image.Image, quality: int) -> Image.Image:
+    """The picture after a save by mozjpeg, with its own tables and its trellis."""
     with jpeglib.version("mozjpeg403"), tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "crop.jpg")
         jpeglib.from_spatial(np.atleast_3d(np.array(image))).write_spatial(str(path), qt=quality)

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
+from ..history.estimator import Estimator
 from ..model.compilation import compile_loop
 from ..model.decoder import LERaG
 from ..model.grid_free import GridFree
@@ -16,6 +17,7 @@ from ..model.presets.trained import ARCHITECTURES, TrainedLoop
 from ..model.presets.trained_stage import Architecture
 from .crops import Crops
 from .decoder_task import DecoderTask
+from .estimator_task import EstimatorTask
 from .grid_free_task import GridFreeTask
 from .recipe import PARTS, Recipe
 
@@ -24,6 +26,7 @@ class Task(Protocol):
     """What the trainer needs to know of a model, which has `save_weights`."""
 
     model: Any
+    score_format: str
 
     def loss(self, crops: Crops, count: int, side: int, rng: random.Random) -> Tensor:
         """The loss on a fresh batch."""
@@ -37,6 +40,9 @@ def prepare(
 ) -> tuple[Task, nn.Module]:
     """The task before its first step, and the modules that it trains."""
     torch.manual_seed(recipe.seed)
+    if recipe.model == "estimator":
+        estimator = Estimator.from_weights(recipe.init) if recipe.init else Estimator()
+        return EstimatorTask(estimator.to(device)), estimator
     luma, chroma = (_initial_loop(recipe, part) for part in PARTS)
     task: Task
     if isinstance(luma, SoftLimitLoop) and isinstance(chroma, SoftLimitLoop):

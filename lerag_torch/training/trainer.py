@@ -76,9 +76,7 @@ def train(
         for step in bar:
             # Seeding by step gives a resumed run the batches of an unbroken one.
             rng = random.Random(f"{recipe.seed} {rank} {step}")
-            losses = [
-                task.loss(each, recipe.batch, recipe.crop, rng) for each in crops.values()
-            ]
+            losses = [task.loss(each, recipe.batch, recipe.crop, rng) for each in crops.values()]
             loss = torch.stack(losses).mean()
             _descend(trained, optimizer, loss, recipe.rate_at(step))
             if rank > 0:
@@ -93,7 +91,7 @@ def train(
                     best = score
                     model.save_weights(output, overwrite=True)
                 if not quiet:
-                    gain = f", validation gain {score:.3f} dB" if held_out else ""
+                    gain = f", validation {task.score_format.format(score)}" if held_out else ""
                     bar.write(f"step {step} of {recipe.steps}: loss {smoothed:.4f}{gain}")
             if is_milestone or time.monotonic() - last_stored > _CHECKPOINT_SECONDS:
                 store(step)

@@ -55,6 +55,11 @@ def read_tensors(path: PathLike, *kinds: str) -> tuple[str, dict[str, Tensor], d
     return kind, tensors, config
 
 
+def kind_of(path: PathLike) -> str:
+    """What a weights file for `restore` holds."""
+    return read_tensors(path, "trained", "paper", "dictionary", GRID_FREE)[0]
+
+
 def load_preset(preset: str, **settings: Any) -> tuple[Loop, Loop]:
     """The luma and chroma loops of a shipped preset."""
     if preset not in PRESETS:

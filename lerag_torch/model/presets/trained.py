@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ...support.buffers import reuse
 from ...jpeg.bins import Bins
 from ...jpeg.sampling import FULL, Ratio, downsample
+from ...support.buffers import reuse
 from ..loop import Estimate, Loop, Stage
 from ..priors.laplacian import mmse_offsets
 from .layers import CELL, CELL_AREA, add_blocks, blocks_to_features, cells_to_planes, linear

@@ -12,10 +12,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ...support.buffers import reuse, stored
 from ...jpeg.bins import HALF_WIDTH
 from ...jpeg.dct import BLOCK, dct_matrix, to_blocks
 from ...jpeg.sampling import repeat_edges
+from ...support.buffers import reuse, stored
 from ..loop import Estimate
 from ..priors.grid_graph import DIRECTIONS, edge_weights, lerag_step
 from .layers import (

@@ -1,0 +1,1 @@
+"""Working out what an image has been through."""
