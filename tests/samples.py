@@ -33,6 +33,20 @@ def encode(image, image_format="JPEG", **options):
     return file.getvalue()
 
 
+def reopened(image, image_format="JPEG", **options):
+    return Image.open(io.BytesIO(encode(image, image_format, **options)))
+
+
+def cropped(image, top, left):
+    return image.crop((left, top, *image.size))
+
+
+@cache
+def scene(mode="RGB"):
+    """A picture that is large enough to analyse. Shrinking has wiped out any JPEG history."""
+    return Image.fromarray(_astronaut()).resize((240, 224), Image.Resampling.LANCZOS).convert(mode)
+
+
 def pillow_decode(data):
     image = ImageOps.exif_transpose(Image.open(io.BytesIO(data)))
     return tensor(image.convert("L" if image.mode == "L" else "RGB"))

@@ -69,6 +69,7 @@ def test_dncnn_transposes_kernels_and_subtracts():
             None,
         ),
         ("speed net.mat --presets fast --megapixels 0.002 --rounds 1 --turn 0", "speed", None),
+        ("histories classic5 30,4:4,90 30,x1.5,png --preset fast", "histories_classic5", None),
         ("large_images --preset fast --megapixels 0.01", "large_images_fast", None),
     ],
 )

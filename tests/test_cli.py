@@ -16,8 +16,9 @@ from PIL import Image
 from samples import encode, photo, pillow_decode, psnr, tensor
 
 import lerag_torch as lerag
-from lerag_torch.cli import batch
 from lerag_torch.cli.main import main
+from lerag_torch.output import saving
+from lerag_torch.pipeline import single
 
 DATA = encode(photo(), quality=20)
 LERAG = [sys.executable, "-m", "lerag_torch"]
@@ -67,7 +68,11 @@ def test_folders_bad_files_and_resuming(capsys):
         (["empty.jpg"], "empty.jpg: the file is empty"),
         (["a.jpg", "-o", "taken.png"], "taken.png already exists; use --force"),
         (["a.jpg", "-o", "link.png", "--force"], "never overwritten"),
-        (["a.jpg", "a.jpeg", "--force"], "would both be written to a.png"),
+        (["a.jpg", "more/a.jpg", "-o", "out"], "would both be written to out/a.jpg.png"),
+        (["a.jpg", "--format", "jpeg", "--force"], "never overwritten"),
+        (["a.jpg", "--quality", "80"], "JPEG output only"),
+        (["a.jpg", "--max-megapixels", "0.001"], "raise --max-megapixels to"),
+        (["cut.jpg"], "; --allow-damaged decodes"),
         (["a.jpg", "empty.jpg", "-o", "x.png"], "must be a folder"),
         (["a.jpg", "empty.jpg", "-o", "-"], "takes one image"),
         (["a.jpg", "-o", "x.gif"], "must end in"),
@@ -78,7 +83,9 @@ def test_folders_bad_files_and_resuming(capsys):
 def test_refusals_are_one_line_and_change_nothing(arguments, message, capsys):
     Path("empty.jpg").touch()
     Path("taken.png").write_text("mine")
-    Path("a.jpeg").write_bytes(DATA)
+    Path("cut.jpg").write_bytes(DATA[:-99])
+    Path("more").mkdir()
+    Path("more/a.jpg").write_bytes(DATA)
     Path("nothing").mkdir()
     os.link("a.jpg", "link.png")
     before = {name: Path(name).read_bytes() for name in files()}
@@ -99,7 +106,7 @@ def test_a_full_disk_leaves_no_partial_file(monkeypatch, capsys):
         file.write(b"half")
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(batch, "write_pixels", fill)
+    monkeypatch.setattr(saving, "write_pixels", fill)
     assert decode("a.jpg") == 1
     assert "a.png: No space left" in capsys.readouterr().err
     assert files() == ["a.jpg"]
@@ -111,8 +118,8 @@ def test_reading_and_writing_overlap_the_compute(monkeypatch):
     # The three can only meet if the third read and the first write run during the second decode.
     meeting = threading.Barrier(3, timeout=20)
 
-    def meet_on_call(name, number):
-        original, calls = getattr(batch, name), []
+    def meet_on_call(module, name, number):
+        original, calls = getattr(module, name), []
 
         def wrapper(*arguments, **options):
             calls.append(name)
@@ -120,10 +127,11 @@ def test_reading_and_writing_overlap_the_compute(monkeypatch):
                 meeting.wait()
             return original(*arguments, **options)
 
-        monkeypatch.setattr(batch, name, wrapper)
+        monkeypatch.setattr(module, name, wrapper)
 
-    for name, number in (("read_with_metadata", 3), ("restore_tiled", 2), ("write_pixels", 1)):
-        meet_on_call(name, number)
+    meet_on_call(single, "read_jpeg_picture", 3)
+    meet_on_call(single, "restore_tiled", 2)
+    meet_on_call(saving, "write_pixels", 1)
     assert decode(".") == 0
 
 
@@ -150,7 +158,7 @@ def test_ctrl_c_leaves_whole_files_only():
         assert name.endswith(".png") and Image.open(name).tobytes()
 
 
-@pytest.mark.parametrize("arguments", ["--help", "--version", "decode --help", "info a.jpg"])
+@pytest.mark.parametrize("arguments", ["--help", "--version", "restore --help", "info a.jpg"])
 def test_quick_commands_do_not_import_torch(arguments):
     command = [sys.executable, "-X", "importtime", *LERAG[1:], *arguments.split()]
     result = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map
 import lerag_torch as lerag
 from lerag_torch.jpeg import dct
 from lerag_torch.model.compilation import compile_loop
-from lerag_torch.pipeline import decoding
+from lerag_torch.pipeline import models
 
 JPEG = lerag.compress(tensor(photo(24, 32))[None], 20)
 
@@ -83,9 +83,9 @@ def test_the_dct_avoids_tf32_on_cuda():
 @pytest.fixture
 def fresh_compiler():
     torch.compiler.reset()
-    decoding._load.cache_clear()
+    models._decoder.cache_clear()
     yield
-    decoding._load.cache_clear()
+    models._decoder.cache_clear()
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")

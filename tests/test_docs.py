@@ -13,6 +13,8 @@ from lerag_torch.cli.main import build_parser, main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# These take hours, run until stopped, or need a GPU or an extra. Other tests run them.
+SLOW = ("train", "train-dictionary", "ui", "export", "check")
 
 
 def blocks(page, language):
@@ -32,11 +34,17 @@ def files(tmp_path, monkeypatch):
         photo().save(name, quality=20)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if blocks(p, "python") and p.stem != "integrations"],
+    ids=lambda p: p.name,
+)
 def test_python_samples(page, files):
     names = {}
-    # tests/test_ray.py runs the sample that starts a cluster.
-    for block in (each for each in blocks(page, "python") if "import ray" not in each):
+    # The tests of each extra run its samples.
+    for block in (
+        each for each in blocks(page, "python") if not re.search("import (ray|deepinv|onnx)", each)
+    ):
         exec(compile(block, str(page), "exec"), names)
     assert "lerag" in names
 
@@ -44,7 +52,7 @@ def test_python_samples(page, files):
 @pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda p: p.name)
 def test_command_samples(page, files):
     for arguments in commands(page):
-        if arguments[0].startswith("train"):  # These take hours.
+        if arguments[0] in SLOW:
             assert build_parser().parse_args(arguments).run
         else:
             assert main(arguments) == 0, arguments

@@ -120,7 +120,9 @@ def test_nothing_is_lost(tmp_path):
 @pytest.mark.parametrize(
     ("shape", "name", "bits", "message"),
     [
-        ((3, 4, 4), "a.jpg", 8, "must end in"),
+        ((3, 4, 4), "a.gif", 8, "must end in"),
+        ((3, 4, 4), "a.jpg", 16, "8 bits only"),
+        ((4, 4, 4), "a.jpg", 8, "transparency"),
         ((3, 4, 4), "a.webp", 16, "8 bits only"),
         ((3, 1, 20000), "a.webp", 8, "at most 16383"),
         ((1, 3, 4, 4), "a.png", 8, "shape"),

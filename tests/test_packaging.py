@@ -33,6 +33,7 @@ def test_an_install_from_git_holds_everything_that_decoding_needs(tmp_path):
     photo().save(tmp_path / "a.jpg")
     script = (
         "import lerag_torch as lerag; print(lerag.__file__); "
+        "[lerag.restore('a.jpg', p) for p in ('balanced', 'fast')]; "
         "[lerag.decode_to_file('a.jpg', f'{p}.png', p) for p in ('balanced', 'fast', 'paper')]"
     )
     environment = os.environ | {"PYTHONPATH": str(target)}
@@ -41,4 +42,5 @@ def test_an_install_from_git_holds_everything_that_decoding_needs(tmp_path):
     )
     assert location.decode().startswith(str(target))
     assert [Image.open(path).size for path in tmp_path.glob("*.png")] == [(64, 48)] * 3
+    assert (target / "lerag_torch/integrations/page/index.html").exists()
     assert (target / "bin" / "lerag").exists()

@@ -1,7 +1,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from samples import encode, photo, pillow_decode, psnr, tensor
+from samples import encode, exif, photo, pillow_decode, psnr, tensor
 from torch import nn
 from torch.utils.data import DataLoader
 from torchvision import datasets, tv_tensors
@@ -91,3 +91,19 @@ def test_a_model_trains_through_the_decoder(preset, device):
         optimizer.step()
         losses.append(loss.item())
     assert min(losses[-3:]) < losses[0] / 2
+
+
+@pytest.mark.parametrize("suffix", ["jpg", "png", "webp", "tif"])
+def test_the_loader_turns_every_format_alike(suffix, tmp_path):
+    photo().save(path := tmp_path / f"a.{suffix}", exif=exif(Orientation=6))
+    stored = lerag.ImageLoader("fast", upright=False)(path)
+    assert psnr(stored + 1e-7, tensor(photo())) > 28
+    assert torch.equal(lerag.ImageLoader("fast")(path), stored.rot90(-1, (1, 2)))
+
+
+def test_the_loader_takes_damaged_files_on_request(tmp_path):
+    (path := tmp_path / "a.jpg").write_bytes(encode(photo())[:-99])
+    with pytest.raises(lerag.JpegError):
+        lerag.ImageLoader("fast")(path)
+    with pytest.warns(lerag.JpegWarning):
+        assert lerag.ImageLoader("fast", allow_damaged=True)(path).shape == (3, 48, 64)

@@ -121,6 +121,58 @@ def test_every_kind_of_source(tmp_path):
                 lerag.read_jpeg(source)
 
 
+STRAY = bytes(range(1, 120, 2))
+PADDED = RESTARTS.replace(b"\xff\xd0", STRAY[:20] + b"\xff\xd0")
+TALLER = encode(photo(80, 51), quality=80)
+# Each with the file that it must equal, and whether its oddity might also be corruption.
+WHOLE = {
+    "no end marker": (PLAIN[:-2], PLAIN, False),
+    "half an end marker": (PLAIN[:-1], PLAIN, False),
+    "progressive, no end marker": (PROGRESSIVE[:-2], PROGRESSIVE, False),
+    "arithmetic, no end marker": (ARITHMETIC[:-2], ARITHMETIC, True),
+    "another JPEG in place of the end marker": (PLAIN[:-2] + TALLER, PLAIN, False),
+    "other data in place of the end marker": (
+        PLAIN[:-2] + STRAY + b"\xff\xda\xff\xff",
+        PLAIN,
+        True,
+    ),
+    "zeros in place of the end marker": (PLAIN[:-2] + bytes(500), PLAIN, True),
+    "stray bytes": (PLAIN[:-2] + STRAY + PLAIN[-2:], PLAIN, True),
+    "padding before a restart": (PADDED, RESTARTS, True),
+    "surplus rows": (patched(TALLER, 0xC0, 5, b"\0\x20"), encode(photo(32, 51), quality=80), True),
+}
+
+
+@pytest.mark.parametrize("name", WHOLE)
+def test_a_file_with_every_block_is_decoded(name):
+    data, intact, is_doubtful = WHOLE[name]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = lerag.read_jpeg(data)
+    assert [each.category for each in caught] == [lerag.JpegWarning] * is_doubtful
+    assert all(map(torch.equal, found.indices, lerag.read_jpeg(intact).indices))
+
+
+@pytest.mark.parametrize("intact", [PLAIN, PROGRESSIVE, PADDED, ARITHMETIC], ids=range(4))
+def test_no_cut_is_decoded_silently(intact):
+    for end in range(intact.index(b"\xff\xda"), len(intact) - 4, 13):
+        with (
+            warnings.catch_warnings(action="error"),
+            pytest.raises((lerag.JpegError, lerag.JpegWarning)),
+        ):
+            lerag.read_jpeg(intact[:end])
+
+
+def test_a_step_of_0_gives_the_picture_that_libjpeg_gives():
+    coarse = encode(IMAGE, quality=40)
+    with warnings.catch_warnings(action="error"):
+        unused = lerag.decode(patched(coarse, 0xDB, 68, b"\0"), "fast")
+    torch.testing.assert_close(unused, lerag.decode(coarse, "fast"), atol=1 / 255, rtol=0)
+    used = patched(coarse, 0xDB, 7, b"\0")
+    with pytest.warns(lerag.JpegWarning, match="step of 0"):
+        found = hard_decode(lerag.read_jpeg(used))[0]
+    torch.testing.assert_close(found, pillow_decode(used), atol=3.5 / 255, rtol=0)
+
+
 DAMAGED = {
     "baseline cut": PLAIN[:-150],
     "cut, with an end marker": PLAIN[:-150] + b"\xff\xd9",
@@ -128,6 +180,13 @@ DAMAGED = {
     "cut between scans": PROGRESSIVE[: PROGRESSIVE.rindex(b"\xff\xc4")],
     "cut in a table": PROGRESSIVE[: PROGRESSIVE.rindex(b"\xff\xc4") + 8],
     "lost restart": RESTARTS.replace(b"\xff\xd1", b"\xff\xd5"),
+    "cut between scans, with an end marker": PROGRESSIVE[: PROGRESSIVE.rindex(b"\xff\xc4")]
+    + b"\xff\xd9",
+    "cut, and filled up with zeros": PLAIN[:-150] + bytes(3000),
+    "padded, then cut": PADDED[: PADDED.index(b"\xff\xd4") - 25]
+    + PADDED[PADDED.index(b"\xff\xd4") :],
+    "padded, then a lost restart": PADDED.replace(b"\xff\xd3", b""),
+    "padded, then the end is cut": PADDED[: PADDED.index(b"\xff\xd4")] + b"\xff\xd9",
     "bad codes": PLAIN[:-200] + b"\xff\x00" * 20 + PLAIN[-160:],
 }
 REFUSED = [
@@ -140,7 +199,6 @@ REFUSED = [
     (patched(PLAIN, 0xC0, 1, b"\xc3"), "lossless"),
     (patched(PLAIN, 0xC0, 5, bytes(2)), "DNL"),
     (patched(PLAIN, 0xC0, 11, b"\x05"), "sampling"),
-    (patched(PLAIN, 0xDB, 5, b"\0"), "step of 0"),
     (patched(PLAIN, 0xC4, 5, b"\xff" * 4), "Huffman"),
     (without_segments(PLAIN, 0xDB), "table is missing"),
     (PLAIN[:100], "truncated"),

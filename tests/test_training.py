@@ -6,15 +6,17 @@ import numpy as np
 import pytest
 import torch
 from isolation import run_isolated
-from samples import encode, photo, pillow_decode, psnr, tensor
+from samples import encode, photo, pillow_decode, psnr, reopened, tensor
 from scipy.ndimage import gaussian_filter
 
 import lerag_torch as lerag
 from lerag_torch.cli.main import main
+from lerag_torch.jpeg.dct import block_dct
 from lerag_torch.model.presets.trained import ARCHITECTURES
-from lerag_torch.training import trainer
-from lerag_torch.training.crops import soften_chroma
+from lerag_torch.training.crops import Crops, soften_chroma
+from lerag_torch.training.decoder_task import DecoderTask
 from lerag_torch.training.encoders import random_compress, random_tables
+from lerag_torch.training.histories import cropped_once, weathered
 
 SMALL = ["--batch", "2", "--crop", "16", "--device", "cpu"]
 
@@ -51,7 +53,7 @@ def test_training_from_scratch_learns(capsys):
 
 def test_a_killed_run_resumes_to_the_same_weights(monkeypatch, capsys):
     assert train("whole", "--preset", "fast", steps=6) == 0
-    calls, original = [], trainer.batch_loss
+    calls, original = [], DecoderTask.loss
 
     def die_in_step_5(*arguments):
         calls.append(1)
@@ -59,7 +61,7 @@ def test_a_killed_run_resumes_to_the_same_weights(monkeypatch, capsys):
             raise KeyboardInterrupt
         return original(*arguments)
 
-    monkeypatch.setattr(trainer, "batch_loss", die_in_step_5)
+    monkeypatch.setattr(DecoderTask, "loss", die_in_step_5)
     resumable = ("resumed", "--preset", "fast", "--validate-every", "3")
     assert train(*resumable, steps=6) == 130
     assert train(*resumable, "--seed", "1", steps=6) == 1
@@ -161,3 +163,46 @@ def test_random_encoders_cover_the_range_and_sometimes_zero_more():
     rounded = lerag.compress(images, tables=jpeg.tables[0][:, None]).indices[0]
     assert (jpeg.indices[0].abs() <= rounded.abs()).all()
     assert 0 < (jpeg.indices[0] != rounded).flatten(1).any(1).sum() < 30
+
+
+def test_the_grid_free_restorer_learns_and_restore_takes_its_file():
+    options = ("--model", "grid-free", "--preset", "fast", "--validation", "images")
+    assert train("first", *options, steps=1) == 0
+    assert train("later", *options, "--part", "luma", "--crop", "32", "--batch", "4", steps=60) == 0
+    truth = photo(128, 128, "L").resize((96, 96))
+    damaged = reopened(photo(128, 128, "L"), quality=15).resize((96, 96))
+    first, later = (
+        psnr(lerag.restore(damaged, weights=w, strength=40), tensor(truth))
+        for w in ("first", "later")
+    )
+    assert later > max(first, psnr(tensor(damaged), tensor(truth))) + 0.1
+    with pytest.raises(ValueError, match="later: is a grid-free file"):
+        lerag.decode(encode(truth), weights="later")
+
+
+def test_the_estimator_learns(capsys):
+    options = ("--model", "estimator", "--validation", "images", "--batch", "8", "--crop", "48")
+    assert train("first", *options, steps=1) == 0
+    assert train("later", *options, steps=80) == 0
+    first, later = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
+    assert later > first + 0.05
+
+
+@pytest.mark.parametrize("generations", [0, 1, 3])
+def test_a_history_keeps_its_picture_in_line_with_the_original(generations):
+    crops, rng = Crops([(tensor(photo(300, 300)) * 255).byte()], 0, 0), random.Random(0)
+    for _ in range(15):
+        image, truth, level, *_ = weathered(crops, 48, generations, rng)
+        assert image.shape == truth.shape == (3, 48, 48)
+        assert (level == 0) == torch.equal(image, truth) == (generations == 0)
+        error, shifted = ((image / 255 - truth.roll(n, 2) / 255).square().mean() for n in (0, 3))
+        assert error < shifted
+
+
+def test_a_cropped_history_states_its_true_grid():
+    crops, rng = Crops([(tensor(photo(200, 200, "L")) * 128 + 64).byte()], 0, 0), random.Random(0)
+    for _ in range(10):
+        image, _, _, tables, (top, left) = cropped_once(crops, 40, rng)
+        coefficients = block_dct(image[:, top : top + 32, left : left + 32] - 128.0)
+        steps = tables[0].flatten()
+        assert (coefficients - (coefficients / steps).round() * steps).square().mean() < 0.3

@@ -28,7 +28,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     choice.add_argument("--weights", metavar="FILE", help="your own weights or dictionary")
 
 
-def add_strength_option(parser: argparse.ArgumentParser) -> None:
+def add_strength_option(parser: "argparse._ActionsContainer") -> None:
     """--strength."""
 
     def strength(text: str) -> float:
@@ -40,10 +40,15 @@ def add_strength_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--strength", type=strength, metavar="S", help=summary)
 
 
-def add_runtime_options(parser: argparse.ArgumentParser) -> None:
-    """--device, --threads, --force and --quiet."""
+def add_device_options(parser: argparse.ArgumentParser) -> None:
+    """--device and --threads."""
     parser.add_argument("--device", help="cpu, cuda, cuda:1, mps; default: CUDA if there is one")
     parser.add_argument("--threads", type=positive, metavar="N", help="CPU threads; default: all")
+
+
+def add_runtime_options(parser: argparse.ArgumentParser) -> None:
+    """--device, --threads, --force and --quiet."""
+    add_device_options(parser)
     parser.add_argument("-f", "--force", action="store_true", help="overwrite existing outputs")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import evaluate, images, info, train
+from . import evaluate, images, info, tools, train
 from .common import describe
 
 _INTERRUPTED, _TERMINATED, _BROKEN_PIPE = 130, 143, 141
@@ -22,7 +22,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"lerag {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (images, info, evaluate, train):
+    for module in (images, info, tools, evaluate, train):
         module.add_commands(commands)
     return parser
 

@@ -14,6 +14,7 @@ from ..reading.picture import Stored, channels_of, size_of
 from .chroma import find_chroma_grid
 from .estimator import DAMAGED_ODDS, Estimator
 from .offsets import likeliest_offset
+from .plausibility import is_plausible
 from .record import Compression, History, Route, Table, strength_of
 from .steps import (
     LARGEST_STEP,
@@ -29,6 +30,8 @@ from .windows import Corner, Windows, colour_window, has_own_luma, luma_windows
 
 # Up to this ratio of a later save's steps to an earlier one's, rounding recovers the indices.
 _RECOVERABLE = 0.45
+# From this ratio on, single frequencies show no step, and only whole tables can be tried.
+_BLURRED = 0.55
 # What rounding to 8 bits leaves in a block, as a mean squared error, with room to spare.
 _ROUNDING = 0.4
 # The estimator needs this many pixels a side to be believed.
@@ -95,26 +98,40 @@ def _hidden_level(luma: Tensor, last: Tensor | None, estimator: Estimator) -> fl
 
 def _find_grid(windows: Windows, last: Tensor | None) -> _Grid | None:
     """The grid of the save before that with the table `last`, or of any save if it is None."""
-    if grid := _lattice_at(windows, (0, 0), None) if last is None else _gaps(windows, last):
-        return grid
+    for search in (_on_the_same_grid, _on_another_grid):
+        if (grid := search(windows, last)) is None:
+            continue
+        if is_plausible(
+            windows.on_grid(grid.offset).blocks()[1], grid.table, grid.is_faint, grid.is_exact
+        ):
+            return grid
+    return None
+
+
+def _on_the_same_grid(windows: Windows, last: Tensor | None) -> _Grid | None:
+    return _lattice_at(windows, (0, 0), None) if last is None else _gaps(windows, last)
+
+
+def _on_another_grid(windows: Windows, last: Tensor | None) -> _Grid | None:
     if (candidate := likeliest_offset(windows.luma, last)) is None:
         return None
-    if last is None or candidate.table is None or _ratio(last, candidate.table) < 0.8:
-        grid = _lattice_at(windows, candidate.offset, last)
-    else:
-        grid = _Grid(candidate.offset, candidate.table.float())
-    if grid and last is not None:
-        return grid._replace(is_faint=_ratio(last, grid.table) > _RECOVERABLE)
-    return grid
+    if last is None:
+        return _lattice_at(windows, candidate.offset, None)
+    if candidate.table is not None and _ratio(last, candidate.table) > _BLURRED:
+        return _Grid(candidate.offset, candidate.table.float(), is_faint=True)
+    grid = _lattice_at(windows, candidate.offset, last)
+    return grid and grid._replace(is_faint=_ratio(last, grid.table) > _RECOVERABLE)
 
 
 def _lattice_at(windows: Windows, offset: Corner, last: Tensor | None) -> _Grid | None:
     # Clipping moves coefficients off their lattice, so those blocks are the last resort.
-    for chosen in map(distinct, windows.on_grid(offset).blocks()):
+    for has_clipped, chosen in enumerate(map(distinct, windows.on_grid(offset).blocks())):
         evidence, noises = lattice_evidence(chosen)
         if last is not None:  # Finer steps than the later save's would be its own doing.
             evidence = evidence * (torch.arange(1, LARGEST_STEP + 1) > last[:, None])
-        fit = fit_table(evidence, standard_tables()[0], is_noisy=last is not None)
+        fit = fit_table(
+            evidence, standard_tables()[0], is_noisy=last is not None or has_clipped > 0
+        )
         if not fit.is_convincing(20, 3):
             continue
         noise = float(noises.gather(1, fit.table.long()[:, None] - 1)[fit.evidence > 2].median())

@@ -52,7 +52,7 @@ def find_chroma_grid(
     `expected` is the likeliest table, and `last` that of a later save, whose steps do not count.
     """
     steps = torch.arange(1, LARGEST_STEP + 1)
-    allowed = steps > (torch.zeros(64) if last is None else 1.2 * last)[:, None]
+    allowed = steps > (steps.new_zeros(64) if last is None else 1.2 * last.float())[:, None]
     layouts = [
         (name, (offset[0] + BLOCK * extra[0], offset[1] + BLOCK * extra[1]))
         for name, factors in SUBSAMPLINGS.items()

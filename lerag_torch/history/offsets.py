@@ -17,15 +17,15 @@ from .steps import BINS_PER_LEVEL, LARGEST_STEP, LOW_FREQUENCIES, standard_table
 
 _BINS = 1024
 _COUNT = len(LOW_FREQUENCIES)
-# In standard deviations. Once-compressed validation images reach 6.4.
-CONVINCING = 7.0
+# In standard deviations. Of a hundred files that were saved once, one reaches it.
+_CONVINCING = 9.0
 # Under a coarser save, an earlier one leaves no trace.
 _FINEST_SHARE = 0.7
 # The best of all steps scores about this much by chance.
 _CHANCE = 3.5
 _DECOY_SCALE = 0.92
 # Offsets that share a row or column with the last grid often score this much more by its doing.
-_AXIS_ALLOWANCE = 11.0
+_AXIS_ALLOWANCE = 9.0
 # A spread of offsets, of which at most a few share a row or column with any one grid.
 _REFERENCE_OFFSETS = list(range(1, 64, 3))
 
@@ -44,10 +44,10 @@ def likeliest_offset(windows: Tensor, last: Tensor | None) -> Candidate | None:
         return None
     scores = _scores(windows, last)
     found = _best(scores, last, _AXIS_ALLOWANCE)
-    if found.score > CONVINCING and last is not None:
+    if found.score > _CONVINCING and last is not None:
         # The last save leaves peaks of its own. A decoy that was saved just once shows them.
         found = _best(scores - _scores(_decoy(windows, last), last).clamp(min=0), last)
-    return found if found.score > CONVINCING else None
+    return found if found.score > _CONVINCING else None
 
 
 def _scores(windows: Tensor, last: Tensor | None) -> Tensor:

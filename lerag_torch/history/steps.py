@@ -100,20 +100,20 @@ def fit_table(
     """
     totals = evidence.gather(1, standard.T - 1).sum(0)
     # People choose round qualities, and 50 differs from 51 only where coefficients are rare.
-    totals = totals + _ROUND_QUALITY * (torch.arange(len(standard)) % 5 == 0)
+    totals = totals + _ROUND_QUALITY * (torch.arange(len(standard)) % 5 == 0).float()
     if fallback is not None:
-        totals = totals - (standard / fallback).log().square().mean(1) / _PRIOR_SPREAD**2
+        totals = totals - (standard.float() / fallback).log().square().mean(1) / _PRIOR_SPREAD**2
     table = standard[totals.argmax()]
     best, steps = evidence.max(1)
     known = best > _CONFIDENT
     explained = _evidence_for(evidence, table)[known].sum()
     # Noise pulls the best step of a rare frequency well away from the true one.
     if explained < (0.7 if is_noisy else 0.97) * best[known].sum():
-        shape = standard[len(standard) // 4].log()
+        shape = standard[len(standard) // 4].float().log()
         position = torch.cartesian_prod(*[torch.arange(BLOCK, dtype=torch.float32)] * 2)
         weights = known / (torch.cdist(position, position).square() + 0.5) ** 3
-        expected = shape + weights @ ((steps + 1).log() - shape) / weights.sum(1)
-        surprise = (torch.arange(1, LARGEST_STEP + 1).log() - expected[:, None]) / _PRIOR_SPREAD
+        expected = shape + weights @ ((steps + 1).float().log() - shape) / weights.sum(1)
+        surprise = (torch.arange(1, LARGEST_STEP + 1).float().log() - expected[:, None]) / _PRIOR_SPREAD
         table = (evidence - surprise.square().clamp(max=2 * _CONFIDENT) / 2).argmax(1) + 1
     return Fit(table.float(), _evidence_for(evidence, table))
 

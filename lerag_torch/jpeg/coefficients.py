@@ -1,7 +1,7 @@
 """The batch of quantized coefficients that the model restores."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -33,6 +33,8 @@ class JpegCoefficients:
     size: tuple[int, int]
     colour_space: str
     orientation: int = 1
+    # For rows and columns; only `decode` and `restore` look for it. See siting.py.
+    _cosited: tuple[bool, bool] = field(default=(False, False), repr=False)
 
     def __len__(self) -> int:
         return self.indices[0].shape[0]
@@ -40,6 +42,13 @@ class JpegCoefficients:
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "JpegCoefficients":
         """The same batch on another device."""
         return _map(self, lambda tensor: tensor.to(device, non_blocking=non_blocking))
+
+    def as_dict(self) -> dict[str, Any]:
+        """The form that `DataParallel` and `DistributedDataParallel` can split and move.
+
+        They look inside dicts and tuples only. `LERaG` takes it as well.
+        """
+        return dict(vars(self))
 
     def pin_memory(self) -> "JpegCoefficients":
         """The same batch in page-locked memory; `DataLoader(pin_memory=True)` calls this."""
@@ -54,6 +63,16 @@ def _map(jpeg: JpegCoefficients, change: Callable[[Tensor], Tensor]) -> JpegCoef
 
 def _layout(jpeg: JpegCoefficients) -> tuple[Any, ...]:
     return jpeg.sampling, jpeg.size, jpeg.colour_space, jpeg.orientation
+
+
+def cositing_of(jpeg: JpegCoefficients) -> tuple[bool, bool]:
+    """For rows and columns, whether chroma lies on the first pixel of each pair."""
+    return jpeg._cosited
+
+
+def with_cositing(jpeg: JpegCoefficients, axes: tuple[bool, bool]) -> JpegCoefficients:
+    """The same JPEG, with its chroma sited so."""
+    return replace(jpeg, _cosited=axes)
 
 
 def largest_factors(jpeg: JpegCoefficients) -> tuple[int, int]:

@@ -127,7 +127,7 @@ def _subsample(chroma: Tensor, factors: tuple[int, int]) -> Tensor:
     # libjpeg pads to whole blocks before averaging across, but after averaging down.
     means = downsample(pad_to_multiple(chroma, factors[0], BLOCK * factors[1]), factors)
     # At 4:2:0 and 4:2:2 it rounds halves down and up in turn.
-    odd = torch.arange(means.shape[-1], device=means.device) % 2
+    odd = (torch.arange(means.shape[-1], device=means.device) % 2).to(means.dtype)
     bias = {(2, 2): (1 + odd) / 4, (1, 2): odd / 2}.get(factors, 0.5)
     return straight_through(means, (means + bias).floor())
 

@@ -7,6 +7,7 @@ from .directories import EXIF_DIRECTORY, RATIONAL, SHORT, Directory, Field, Stru
 CENTIMETRES_PER_INCH = 2.54
 ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 0x112, 0x11A, 0x11B, 0x128
 _PIXEL_WIDTH, _PIXEL_HEIGHT = 0xA002, 0xA003
+_CHROMA_POSITIONING, _COSITED = 0x213, 2
 _NO_UNIT, _INCH, _CENTIMETRE = 1, 2, 3
 # Tags of the first directory that say how a file stores its image, or that `Metadata` holds apart.
 _STORAGE_TAGS = {
@@ -23,6 +24,9 @@ class Exif(Structure):
 
     def orientation(self) -> float | None:
         return self.number(self.root.get(ORIENTATION))
+
+    def says_cosited(self) -> bool:
+        return self.number(self.root.get(_CHROMA_POSITIONING)) == _COSITED
 
     def dpi(self) -> tuple[float, float] | None:
         across, down, unit = (

@@ -115,7 +115,7 @@ def _descriptions(document: minidom.Document) -> list[minidom.Element]:
         for node in root.childNodes:
             if isinstance(node, minidom.Element):
                 for name, value in root.attributes.items():
-                    if name.startswith("xmlns:") and not node.hasAttribute(name):
+                    if name.startswith("xmlns:") and value != _RDF and not node.hasAttribute(name):
                         node.setAttribute(name, value)
                 found.append(node)
     return found

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ..jpeg.bins import Bins
-from ..jpeg.coefficients import JpegCoefficients, bins_of, ratio_of
+from ..jpeg.coefficients import JpegCoefficients, bins_of, cositing_of, ratio_of
 from ..jpeg.colour import from_components
 from ..jpeg.dct import BLOCK
 from ..jpeg.sampling import downsample, fit, upsample
+from ..jpeg.siting import shift_half_pixel
 from .loop import Loop, full_precision
 
 # Laplacian rates of the whole file, by component.
@@ -84,8 +85,11 @@ def _restore_chroma(
     ratio = ratio_of(jpeg, group[0])
     rows, columns = (BLOCK * count for count in bins.indices.shape[2:4])
     luma = fit(luma, int(rows * ratio[0]), int(columns * ratio[1]))
+    # The loop takes chroma to be centred, so it works in a frame where it is.
+    luma = shift_half_pixel(luma, cositing_of(jpeg), forwards=True)
     guide = fit(downsample(luma, ratio), rows, columns)
     pair_rates = torch.cat([rates[each] for each in pair], 1) if pair[0] in rates else None
     estimate = loop(bins, guide, pair_rates)
     samples, full = estimate.gray_levels(), loop.upsample(estimate, luma, ratio)
+    full = shift_half_pixel(full, cositing_of(jpeg), forwards=False)
     return [Component(samples[:, each - 1], full[:, each - 1 : each]) for each in group]

@@ -34,7 +34,7 @@ class LERaG(nn.Module):
     """A differentiable soft JPEG decoder. Build one with `from_preset` or `from_weights`.
 
     Shape:
-        - Input: `JpegCoefficients` of B images.
+        - Input: `JpegCoefficients` of B images, or their `as_dict()`.
         - Output: (B, C, H, W) in [0, 1], gray or RGB, upright.
 
     Example:
@@ -62,8 +62,19 @@ class LERaG(nn.Module):
         """Write the parameters and configuration as safetensors."""
         storage.save_weights(self.luma, self.chroma, path, overwrite=overwrite)
 
-    def forward(self, jpeg: JpegCoefficients) -> Tensor:
+    def forward(self, jpeg: JpegCoefficients | dict[str, Any]) -> Tensor:
+        if isinstance(jpeg, dict):
+            jpeg = JpegCoefficients(**jpeg)
+        elif getattr(self, "_is_replica", False):
+            raise TypeError("DataParallel cannot split JpegCoefficients; pass jpeg.as_dict()")
         image = to_image(jpeg, restore_components(self, jpeg))
+        if (
+            torch.is_grad_enabled()
+            and torch.distributed.is_available()
+            and torch.distributed.is_initialized()
+        ):
+            # Gray and 4:4:4 leave parts idle, but DistributedDataParallel waits for every gradient.
+            image = image + 0 * sum(each.sum() for each in self.chroma.parameters())
         return inks_to_rgb(orient(image, jpeg.orientation))
 
     def components(self, jpeg: JpegCoefficients) -> list[Tensor]:

@@ -50,7 +50,7 @@ def through_bins(
     )
     trust = None
     if save.tolerance < math.inf or any(lead):
-        misfit = (to_components(centres)[:, :1] - to_components(images)[:, :1]).detach()
+        misfit = (to_components(centres) - to_components(images)).detach()
         trust = _trust(misfit, (lead[0] % BLOCK, lead[1] % BLOCK), save.tolerance)
 
     def merged(new: Tensor, old: Tensor) -> Tensor:
@@ -67,10 +67,12 @@ def _trust(misfit: Tensor, lead: Corner, tolerance: float) -> Tensor:
     margins = (lead[1], -(width + lead[1]) % BLOCK, lead[0], -(height + lead[0]) % BLOCK)
     errors, seen = (
         downsample(F.pad(each, margins), (BLOCK, BLOCK))
-        for each in (misfit.square(), torch.ones_like(misfit))
+        for each in (misfit.square(), torch.ones_like(misfit[:, :1]))
     )
+    # Chroma is resampled on its way, and so never fits as closely.
+    errors = torch.cat([errors[:, :1], errors[:, 1:] / 4], 1).amax(1, keepdim=True)
     # A block that the crop cut has lost the pixels that would fix its indices.
-    trust = (2 - errors / seen / tolerance).clamp(0, 1) * torch.where(seen < 1, 0.5, 1.0)
+    trust = (2 - errors / seen / tolerance).clamp(0, 1) * (1 + seen.floor()) / 2
     return fit(
         interpolate(trust, (BLOCK, BLOCK), "nearest")[..., lead[0] :, lead[1] :], height, width
     )

@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..jpeg.bins import Bins
 from ..jpeg.sampling import Ratio, upsample
+from ..support.buffers import is_transformed
 
 T = TypeVar("T")
 Memory = TypeVar("Memory")
@@ -52,7 +53,7 @@ def iterate(stage: Stage, estimate: Estimate) -> Estimate:
 
 def recomputed(function: Callable[..., T], *arguments: object) -> T:
     """Call `function`, but redo its work in the backward pass in place of storing it."""
-    if not torch.is_grad_enabled() or torch.compiler.is_compiling():
+    if not torch.is_grad_enabled() or torch.compiler.is_compiling() or is_transformed():
         return function(*arguments)
     return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
 
@@ -78,8 +79,8 @@ class Loop(nn.Module):
 
     @property
     def dtype(self) -> torch.dtype:
-        """The precision in which it works."""
-        return next(self.parameters()).dtype
+        """The precision in which it works. A `DataParallel` replica has no `parameters` to ask."""
+        raise NotImplementedError
 
     def start(self, bins: Bins, guide: Tensor | None, rates: Tensor | None) -> Estimate:
         """The Laplacian estimate. `guide` is the restored luma on the same grid."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..history.record import Compression, History, level_of
+from ..history.record import Compression, History, level_of, strength_of
 from ..jpeg.dct import BLOCK
 from ..jpeg.sampling import repeat_edges
 from ..jpeg.tables import damage_level
@@ -32,8 +32,8 @@ def restore_part(
 ) -> Tensor:
     """Restore a picture, or its part that begins at `corner`: (1, C, H, W) in [0, 1].
 
-    Below the history's own strength, the result fades towards the plain picture. Above it, the
-    grid-free restorer removes more.
+    Below the strength of the saves that are decoded, the result fades towards the plain picture.
+    Above it, the grid-free restorer removes more.
     """
     original = plain(stored)
     strength = history.strength if strength is None else strength
@@ -41,13 +41,14 @@ def restore_part(
         return original
     original = original.to(models.decoder.luma.dtype)
     done = _undo_saves(models, stored, original, history, corner, rates)
-    level = level_of(max(strength, history.strength))
-    if history.route != "grid-free":
+    level, whole_from = level_of(strength), history.strength
+    if history.route == "grid-free":
+        known = (strength_of(damage_level(save.tables[0])) for save in history.compressions)
+        whole_from = min(max(known, default=0), whole_from)
+    else:
         level -= level_of(history.strength)
     image = _under_limits(models.grid_free, done, level, corner) if level > 0 else done.image
-    return (
-        original.lerp(image, strength / history.strength) if strength < history.strength else image
-    )
+    return original.lerp(image, strength / whole_from) if strength < whole_from else image
 
 
 def _undo_saves(

@@ -23,8 +23,13 @@ def raster_metadata(image: Image.Image, data: bytes) -> Metadata:
         return _of_tiff(image, data)
     if image.format == "PNG":
         return _of_png(image, data)
-    exif = _checked_exif(image.info.get("exif"))
-    return Metadata(image.info.get("icc_profile"), exif, image.info.get("xmp"), Exif(exif).dpi())
+    tags = Exif(exif := _checked_exif(image.info.get("exif")))
+    records = iptc.from_resources(_value(tags, _TIFF_IPTC))
+    return Metadata(image.info.get("icc_profile"), exif, image.info.get("xmp"), tags.dpi(), records)
+
+
+def _value(tags: Exif, tag: int) -> bytes:
+    return bytes(field.value) if isinstance(field := tags.root.get(tag), Field) else b""
 
 
 def _checked_exif(data: bytes | None) -> bytes | None:
@@ -35,16 +40,12 @@ def _checked_exif(data: bytes | None) -> bytes | None:
 def _of_tiff(image: Image.Image, data: bytes) -> Metadata:
     # A BigTIFF has other directories, which only Pillow reads.
     tags = Exif(data if data[:4] in SIGNATURES else _checked_exif(image.getexif().tobytes()))
-
-    def value(tag: int) -> bytes:
-        return bytes(field.value) if isinstance(field := tags.root.get(tag), Field) else b""
-
     return Metadata(
         icc=image.info.get("icc_profile"),
         exif=tags.serialise(kept, in_place=False) if (kept := tags.descriptive_tags()) else None,
-        xmp=value(_TIFF_XMP) or None,
+        xmp=_value(tags, _TIFF_XMP) or None,
         dpi=tags.dpi(),
-        iptc=iptc.from_resources(value(_TIFF_IPTC) or value(_TIFF_PHOTOSHOP)),
+        iptc=iptc.from_resources(_value(tags, _TIFF_IPTC) or _value(tags, _TIFF_PHOTOSHOP)),
     )
 
 

@@ -6,11 +6,14 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from ..jpeg.coefficients import with_cositing
 from ..jpeg.markers import parse
 from ..jpeg.metadata import read_metadata
 from ..jpeg.reader import read_with_metadata
 from ..jpeg.signatures import SOI
+from ..jpeg.siting import find_cositing
 from ..jpeg.source import Limits, Source, naming, source_bytes, source_name
+from ..metadata.exif import Exif
 from ..metadata.record import Metadata
 from .picture import Picture
 from .raster import from_image, open_raster, read_raster, split_alpha
@@ -66,4 +69,6 @@ def check_pixels(image: Tensor) -> None:
 
 def _from_jpeg(data: bytes, name: str | None, limits: Limits) -> Picture:
     jpeg, metadata = read_with_metadata(data, name, limits)
+    if Exif(metadata.exif).says_cosited():
+        jpeg = with_cositing(jpeg, find_cositing(jpeg))
     return Picture(jpeg, None, metadata, name)

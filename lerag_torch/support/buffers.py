@@ -6,8 +6,13 @@ from torch import Tensor
 _GLIBC_LARGEST_THRESHOLD = 32 << 20
 
 
+def is_transformed() -> bool:
+    """Whether this runs under `torch.func`, which allows no `out=`, checkpoints or old functions."""
+    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+
+
 def _is_eager_inference() -> bool:
-    return not (torch.is_grad_enabled() or torch.compiler.is_compiling())
+    return not (torch.is_grad_enabled() or torch.compiler.is_compiling() or is_transformed())
 
 
 def reuse(spent: Tensor) -> Tensor | None:
@@ -20,10 +25,24 @@ def stored(tensor: Tensor) -> Tensor:
 
     Fused into a later reshape, it would be indexed by division, in loops that do not vectorise.
     """
-    if torch.is_grad_enabled() or not torch.compiler.is_compiling():
+    if (
+        torch.is_grad_enabled()
+        or not torch.compiler.is_compiling()
+        or torch.compiler.is_exporting()
+    ):
         return tensor
     tensor = tensor.contiguous()
     return tensor.as_strided(tensor.shape, tensor.stride())
+
+
+def flat_planes(planes: Tensor) -> Tensor:
+    """(B, P, H, W) to (B, P, H * W)."""
+    return stored(planes).flatten(2)
+
+
+def subtract_product(total: Tensor, one: Tensor, other: Tensor) -> Tensor:
+    """`total - one * other`. May overwrite `total`."""
+    return torch.addcmul(total, one, other, value=-1, out=reuse(total))
 
 
 def packed(view: Tensor) -> Tensor:

@@ -13,8 +13,9 @@ from ..support.images import from_pillow, to_pillow
 from .crops import Crops
 from .encoders import log_uniform, random_tables
 from .histories import GENERATIONS, last_tables, saved_with, through_mozjpeg, weathered
+from .lookalikes import draw_lookalike
 
-# Damage that is fainter than this, alone or beside the last save's, is neither asked for nor denied.
+# Fainter damage, alone or beside the last save's, is neither asked for nor denied.
 _FAINT_LEVEL, _FAINT_SHARE = 0.2, 0.7
 _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 10, 50, 128
 
@@ -61,9 +62,13 @@ class EstimatorTask:
 
 def _samples(crops: Crops, side: int, rng: random.Random) -> list[_Sample]:
     """A damaged picture and its clean twin, or an original that was never edited."""
-    if rng.random() < 0.35:
+    if rng.random() < 0.4:
         original = crops.crop(side, rng).round().clamp(0, 255).to(torch.uint8)
-        pictures, tables = [(original, 0.0)], rng.choice((random_tables, last_tables))(rng)
+        tables = rng.choice((random_tables, last_tables))(rng)
+        if rng.random() < 0.4:
+            original = from_pillow(draw_lookalike(to_pillow(original), rng))
+            tables = rng.choice((tables, None))
+        pictures = [(original, 0.0)]
     else:
         generations = rng.choices(*zip(*GENERATIONS.items(), strict=True))[0]  # type: ignore[call-overload]
         aged = weathered(crops, side, generations, rng)

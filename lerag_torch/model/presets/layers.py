@@ -1,13 +1,15 @@
 """Layers and layouts of the trained stages.
 
 Features go last, (B, rows, columns, C), on a grid of 4x4 cells or of 8x8 blocks. That is where
-both convolutions and linear layers are fastest.
+both convolutions and linear layers are fastest. These layers also hide the
+buffer tricks, so that the stages read as maths.
 """
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ...jpeg.sampling import repeat_edges
 from ...support.buffers import packed, reuse, stored
 
 CELL = 4
@@ -27,6 +29,38 @@ def add_linear(total: Tensor, features: Tensor, weight: Tensor) -> Tensor:
     """`total + features @ weight.T` in one pass. May overwrite `total`."""
     rows = stored(total).flatten(0, -2)
     return torch.addmm(rows, features.flatten(0, -2), weight.T, out=reuse(rows)).view_as(total)
+
+
+def accumulate(total: Tensor, part: Tensor) -> Tensor:
+    """`total + part`. May overwrite `total`."""
+    return torch.add(total, part, out=reuse(total))
+
+
+def log_energy(codes: Tensor, floor: float) -> Tensor:
+    """`log(codes^2 + floor)`."""
+    energy = torch.addcmul(codes.new_full((), floor), codes, codes)
+    return stored(torch.log(energy, out=reuse(energy)))
+
+
+def gated(
+    codes: Tensor, energies: Tensor, slope: Tensor, state: Tensor, layer: nn.Linear
+) -> Tensor:
+    """`codes * sigmoid(slope * energies + layer(state))`. May overwrite `energies`."""
+    energies = energies.contiguous()
+    gate = torch.addcmul(layer.bias, energies, slope, out=reuse(energies))
+    gate = add_linear(gate, state, layer.weight)
+    gate = torch.sigmoid(gate, out=reuse(gate))
+    return torch.mul(gate, codes, out=reuse(gate))
+
+
+def join_features(*parts: Tensor) -> Tensor:
+    """Concatenate along the last axis."""
+    return stored(torch.cat(parts, -1))
+
+
+def padded_cells(planes: Tensor, lead: int, trail: int) -> Tensor:
+    """`planes_to_cells`, with the border repeated before and after each axis."""
+    return planes_to_cells(stored(repeat_edges(planes, (lead, trail, lead, trail))))
 
 
 def convolve(

@@ -82,9 +82,13 @@ class PaperLoop(Loop):
         self.tolerance = 0.0 if settings.fixed_steps else settings.tolerance
         self.period = BLOCK * settings.stride if dictionary is not None else BLOCK
         self.dictionary = None if dictionary is None else nn.Parameter(dictionary.float().clone())
-        self.sigma_1 = nn.Parameter(torch.tensor(float(settings.sigma_1)))
-        self.sigma_2 = nn.Parameter(torch.tensor(float(settings.sigma_2)))
-        self.lambda_2 = nn.Parameter(torch.tensor(float(settings.lambda_2)))
+        self.sigma_1 = nn.Parameter(torch.tensor(settings.sigma_1, dtype=torch.float32))
+        self.sigma_2 = nn.Parameter(torch.tensor(settings.sigma_2, dtype=torch.float32))
+        self.lambda_2 = nn.Parameter(torch.tensor(settings.lambda_2, dtype=torch.float32))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.sigma_1.dtype
 
     def file_rates(self, indices: Tensor) -> Tensor:
         return estimate_rates(indices)

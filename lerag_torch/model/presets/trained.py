@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from ...jpeg.bins import Bins
 from ...jpeg.sampling import FULL, Ratio, downsample
-from ...support.buffers import reuse
 from ..loop import Estimate, Loop, Stage
 from ..priors.laplacian import mmse_offsets
 from .layers import CELL, CELL_AREA, add_blocks, blocks_to_features, cells_to_planes, linear
@@ -57,6 +56,10 @@ class TrainedLoop(Loop):
         )
         self.slopes = linear(channels, 2 * planes * CELL_AREA, gain=0.1) if guided else None
 
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.log_rates.weight.dtype
+
     def deepened(self, stages: int) -> Self:
         """A copy with more stages, which begins by giving nearly the same output."""
         old = self.architecture
@@ -89,8 +92,7 @@ class TrainedLoop(Loop):
             guide = guide / (noise * _LUMA_UNIT)
         is_ac = torch.arange(64, device=planes.device) > 0
         small = blocks_to_features(bins.indices.clamp(-2, 2) * is_ac)
-        blocks = self.read_indices(torch.cat([small, small.abs()], -1))
-        blocks = torch.add(blocks, self.read_table(table), out=reuse(blocks))
+        blocks = self.read_indices(torch.cat([small, small.abs()], -1)) + self.read_table(table)
         state = add_blocks(self.read_levels(levels.movedim(1, 3) / 128), blocks)
         return Estimate(planes, bins, unit, TrainedMemory(offsets, state, guide))
 

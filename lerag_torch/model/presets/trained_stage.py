@@ -14,21 +14,23 @@ from torch import Tensor, nn
 
 from ...jpeg.bins import HALF_WIDTH
 from ...jpeg.dct import BLOCK, dct_matrix, to_blocks
-from ...jpeg.sampling import repeat_edges
-from ...support.buffers import reuse, stored
 from ..loop import Estimate
 from ..priors.grid_graph import DIRECTIONS, edge_weights, lerag_step
 from .layers import (
     CELL,
     CELL_AREA,
+    accumulate,
     add_blocks,
     add_linear,
     blocks_to_features,
     cells_to_planes,
     convolve,
+    gated,
     join_cells,
+    join_features,
     linear,
-    planes_to_cells,
+    log_energy,
+    padded_cells,
 )
 
 _MAGNITUDE_FLOOR = 0.05
@@ -92,7 +94,7 @@ def _initial_atoms(patch: int, count: int) -> tuple[Tensor, Tensor]:
     atoms = dct_matrix(patch, frequency)[order[1:]]
     atoms = atoms[: 2 * count // 3]
     smooth = atoms[: 2 * len(atoms) // 3]
-    mixtures = F.normalize(torch.randn(count - len(atoms), len(smooth)) @ smooth, dim=1) / 2
+    mixtures = F.normalize(torch.randn(count - len(atoms), len(smooth), dtype=torch.float32) @ smooth, dim=1) / 2
     window = torch.sin(math.pi * (frequency + 0.5) / patch).outer(
         torch.sin(math.pi * (frequency + 0.5) / patch)
     )
@@ -121,26 +123,22 @@ class TrainedSparseStep(nn.Module):
     def analyse(self, planes: Tensor, guide: Tensor | None) -> tuple[Tensor, Tensor]:
         """The codes, and features for the state that begin with their log energies."""
         planes = planes if guide is None else torch.cat([planes, guide], 1)
-        trail = self.patch - CELL - self.lead
-        padded = repeat_edges(planes, (self.lead, trail, self.lead, trail))
+        cells = padded_cells(planes, self.lead, self.patch - CELL - self.lead)
         atoms = self._by_cell(self.analysis - self.analysis.mean(1, keepdim=True))
-        codes = convolve(planes_to_cells(stored(padded)), atoms, groups=planes.shape[1])
-        energy = torch.addcmul(codes.new_full((), _MAGNITUDE_FLOOR), codes, codes)
+        codes = convolve(cells, atoms, groups=planes.shape[1])
+        energies = log_energy(codes, _MAGNITUDE_FLOOR)
         if not self.guided:
-            return codes, stored(torch.log(energy, out=reuse(energy)))
+            return codes, energies
         # Energies alone hide whether chroma rises or falls with luma.
-        signs = (codes * energy.rsqrt()).unflatten(-1, (self.planes + 1, -1))
+        signs = codes * (codes.square() + _MAGNITUDE_FLOOR).rsqrt()
+        signs = signs.unflatten(-1, (self.planes + 1, -1))
         agreement = (signs[..., :-1, :] * (2 * signs[..., -1:, :])).flatten(-2)
-        return codes, stored(torch.cat([energy.log(), agreement], -1))
+        return codes, join_features(energies, agreement)
 
     def correction(self, codes: Tensor, features: Tensor, state: Tensor) -> Tensor:
         """What to subtract from the planes. May overwrite `features`."""
         own = self.gate.out_features
-        log_energy = features[..., :own].contiguous()
-        gate = torch.addcmul(self.gate.bias, log_energy, self.gate_slope, out=reuse(log_energy))
-        gate = add_linear(gate, state, self.gate.weight)
-        gate = torch.sigmoid(gate, out=reuse(gate))
-        rejected = torch.mul(gate, codes[..., :own], out=reuse(gate))
+        rejected = gated(codes[..., :own], features[..., :own], self.gate_slope, state, self.gate)
         if self.borrow is not None:
             gains = self.borrow(state).unflatten(-1, (self.planes, -1))
             rejected = rejected + (gains * codes[..., None, own:]).flatten(-2)
@@ -210,12 +208,11 @@ class TrainedStage(nn.Module):
             state = add_blocks(memory.state, offsets)
         else:
             codes, features = self.sparse.analyse(planes, memory.guide)
-            offsets = torch.add(offsets, self.sparse.read.bias.repeat(4), out=reuse(offsets))
-            state = add_blocks(memory.state, offsets)
+            state = add_blocks(memory.state, accumulate(offsets, self.sparse.read.bias.repeat(4)))
             state = add_linear(state, features, self.sparse.read.weight / 2)
-        mixed = convolve(F.silu(state), self.mix.weight, self.mix.bias, padding=1)
-        state = torch.add(state, mixed, out=reuse(state))
-        del mixed
+        state = accumulate(
+            state, convolve(F.silu(state), self.mix.weight, self.mix.bias, padding=1)
+        )
         active = F.silu(state)
         if self.sparse is not None:
             planes = planes - self.sparse.correction(codes, features, active)

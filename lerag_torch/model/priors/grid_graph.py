@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...support.buffers import stored
+from ...support.buffers import flat_planes, is_transformed, subtract_product
 
 # (down, across) for half of the neighbours; each edge also serves the opposite direction.
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
@@ -27,7 +27,7 @@ def edge_weights(features: Tensor, cutoffs: Tensor) -> list[Tensor]:
         - Output: 4 of (B, 1, W + 1 + H * W), after a frame of zeros
     """
     width = features.shape[-1]
-    logits = _framed(stored(cutoffs + _barriers(cutoffs)).flatten(2), width, _NO_EDGE)
+    logits = _framed(flat_planes(cutoffs + _barriers(cutoffs)), width, _NO_EDGE)
     framed = _framed(features.flatten(2), width)
     weights = []
     for logit, offset in zip(logits[..., : -width - 1].split(1, 1), _offsets(width), strict=True):
@@ -49,9 +49,10 @@ def lerag_step(planes: Tensor, weights: Sequence[Tensor], strength: Tensor) -> T
     first, *others = (weight for weight, _ in _neighbours(weights, width))
     degree = reduce(Tensor.add_, others[1:], first + others[0])
     # The self-loop of weight 1 cancels in L, but keeps D away from 0.
-    roughness = _Laplacian.apply(signal, degree, width, *weights)
+    laplacian = _laplacian if is_transformed() else _Laplacian.apply
+    roughness = laplacian(signal, degree, width, *weights)
     roughness = roughness * (strength.flatten(2) / (degree + 1))
-    return (signal - _Laplacian.apply(roughness, degree, width, *weights)).view_as(planes)
+    return (signal - laplacian(roughness, degree, width, *weights)).view_as(planes)
 
 
 class _Laplacian(torch.autograd.Function):
@@ -61,7 +62,7 @@ class _Laplacian(torch.autograd.Function):
     def forward(ctx: Any, signal: Tensor, degree: Tensor, width: int, *weights: Tensor) -> Tensor:
         ctx.save_for_backward(signal, degree, *weights)
         ctx.width = width
-        return _laplacian(signal, degree, width, weights)
+        return _laplacian(signal, degree, width, *weights)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
@@ -72,13 +73,14 @@ class _Laplacian(torch.autograd.Function):
             (_differences(one, offset, width) * _differences(other, offset, width)).sum(1, True)
             for offset in _offsets(width)
         ]
-        return _laplacian(gradient, degree, width, weights), None, None, *by_weight
+        return _laplacian(gradient, degree, width, *weights), None, None, *by_weight
 
 
-def _laplacian(signal: Tensor, degree: Tensor, width: int, weights: Sequence[Tensor]) -> Tensor:
+def _laplacian(signal: Tensor, degree: Tensor, width: int, *weights: Tensor) -> Tensor:
     framed, result = _framed(signal, width), degree * signal
     for weight, offset in _neighbours(weights, width):
-        result.addcmul_(weight, framed.narrow(2, width + 1 + offset, signal.shape[2]), value=-1)
+        neighbour = framed.narrow(2, width + 1 + offset, signal.shape[2])
+        result = subtract_product(result, weight, neighbour)
     return result
 
 
