@@ -1,17 +1,18 @@
-"""Compress a sample photo, restore it, and write a before/after picture."""
+"""Put a sample picture through what the web does to it, restore it, and write before and after."""
 
 import argparse
+import io
+import math
 from pathlib import Path
 
 import skimage.data
-import torch
+from PIL import Image, ImageDraw, ImageFont
 
 import lerag_torch as lerag
-from lerag_torch.evaluation.metrics import psnr
 from lerag_torch.output.comparison import side_by_side
-from lerag_torch.support.images import encode_jpeg, plain_decode, to_8_bits
+from lerag_torch.support.images import encode_jpeg, from_pillow
 
-QUALITY = 10
+FIRST_QUALITY, SCALE, LAST_QUALITY = 22, 1.3, 85
 
 
 def main() -> None:
@@ -19,16 +20,23 @@ def main() -> None:
     parser.add_argument("output", type=Path, nargs="?", default=Path("demo.png"))
     output = parser.parse_args().output
     # NASA's portrait of Eileen Collins, in the public domain.
-    truth = torch.from_numpy(skimage.data.astronaut()).permute(2, 0, 1)
-    data = encode_jpeg(truth, QUALITY)
-    images = {"JPEG": plain_decode(data), "LERaG": to_8_bits(lerag.decode(data)).cpu()}
-    panels = {}
-    for name, image in images.items():
-        print(caption := f"{name}: {psnr(image, truth):.2f} dB")
-        detail = image[:, 24:184, 120:340] / 255
-        panels[caption] = detail.repeat_interleave(2, 1).repeat_interleave(2, 2)
+    original = Image.fromarray(skimage.data.astronaut()).resize(
+        (400, 400), Image.Resampling.LANCZOS
+    )
+    pen = ImageDraw.Draw(original)
+    pen.rectangle((0, 138, 400, 170), (250, 232, 170))
+    pen.text((102, 142), "Saved, resized, saved", (20, 20, 60), ImageFont.load_default(16))
+
+    size = (round(original.width * SCALE), round(original.height * SCALE))
+    posted = Image.open(io.BytesIO(encode_jpeg(from_pillow(original), FIRST_QUALITY)))
+    data = encode_jpeg(from_pillow(posted.resize(size)), LAST_QUALITY)
+    truth, panels = from_pillow(original.resize(size)) / 255, {}
+    for name, strength in (("Before", 0), ("Restored", None)):
+        image = lerag.restore(data, strength=strength).cpu()
+        print(caption := f"{name}: {-10 * math.log10((image - truth).square().mean()):.2f} dB")
+        panels[caption] = image[:, 50:220, 124:344].repeat_interleave(2, 1).repeat_interleave(2, 2)
     side_by_side(panels).save(output)
-    print(f"Wrote {output}")
+    print(f"{lerag.analyse(data)}\nWrote {output}")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import pytest
 import scipy.ndimage
 import torch
 from dncnn import DnCNN3
+from extras import needs
 from samples import photo
 
 FIRST, LAST = np.random.default_rng(0).normal(0, 0.1, (2, 2, 3, 3)).astype("f4")
@@ -70,7 +71,8 @@ def test_dncnn_transposes_kernels_and_subtracts():
         ),
         ("speed net.mat --presets fast --megapixels 0.002 --rounds 1 --turn 0", "speed", None),
         ("histories classic5 30,4:4,90 30,x1.5,png --preset fast", "histories_classic5", None),
-        ("large_images --preset fast --megapixels 0.01", "large_images_fast", None),
+        ("jpeg_output classic5 --quality 30", "jpeg_output", None),
+        ("large_images --preset fast --megapixels 0.01 --restore", "large_images_fast", None),
     ],
 )
 def test_script(command, table, picture, monkeypatch):
@@ -81,6 +83,14 @@ def test_script(command, table, picture, monkeypatch):
     assert picture is None or Path("results", f"{picture}.png").exists()
     for path in Path("results").glob("*_published.csv"):
         assert all("(published)" in line for line in path.read_text().splitlines()[1:])
+
+
+def test_onnx_speed(monkeypatch):
+    needs("onnx"), needs("onnxruntime")
+    monkeypatch.setattr(sys, "argv", ["onnx_speed", "--presets", "fast", "--megapixels", "0.002"])
+    importlib.import_module("onnx_speed").main()
+    (row,) = csv.DictReader(Path("results/onnx_speed.csv").read_text().splitlines())
+    assert float(row["gray_levels_apart"]) < 1
 
 
 def test_demo(monkeypatch, capsys):

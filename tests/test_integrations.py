@@ -26,11 +26,9 @@ def sample(marker):
 
 
 def exported(folder, *options):
-    needs("onnxscript")
-    assert (
-        main(["export", "-o", str(path := folder / "model.onnx"), "--preset", "fast", *options])
-        == 0
-    )
+    needs("onnx")
+    path = folder / "model.onnx"
+    assert main(["export", "-o", str(path), "--preset", "fast", *options]) == 0
     assert str(ROOT).encode() not in path.read_bytes()
     return needs("onnxruntime").InferenceSession(path)
 

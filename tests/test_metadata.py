@@ -52,12 +52,8 @@ def tagged(tmp_path_factory):
 @pytest.mark.parametrize("first", ["png", "tif", "jpg", "webp"])
 def test_tags_survive_decode_and_then_restore(first, second, tagged, tmp_path):
     lerag.decode_to_file(tagged, one := tmp_path / f"one.{first}", "fast")
-    assert (
-        main(
-            ["restore", str(one), "-o", str(two := tmp_path / f"two.{second}"), "--preset", "fast"]
-        )
-        == 0
-    )
+    two = tmp_path / f"two.{second}"
+    assert main(["restore", str(one), "-o", str(two), "--preset", "fast"]) == 0
     for path in (one, two):
         tags = read_tags(path)
         assert {name: tags.get(name) for name in TAGS} == TAGS
@@ -167,10 +163,8 @@ def test_jpeg_output_keeps_nine_tenths_of_the_gain(mode, quality):
 
 def test_jpeg_output_has_the_quality_asked_for(tmp_path):
     photo().save(source := tmp_path / "a.jpg", exif=exif(Orientation=6))
-    assert (
-        main(["decode", str(source), "-o", str(output := tmp_path / "b.jpg"), "--quality", "61"])
-        == 0
-    )
+    output = tmp_path / "b.jpg"
+    assert main(["decode", str(source), "-o", str(output), "--quality", "61"]) == 0
     image = Image.open(output)
     assert image.quantization == Image.open(io.BytesIO(encode(photo(), quality=61))).quantization
     assert (image.size, image.getexif()[ExifTags.Base.Orientation]) == ((48, 64), 1)

@@ -27,7 +27,8 @@ os.chdir(root)
 exec(sys.argv[2])  # The manual's sample, which leaves its rows in `report`.
 files = report.take_all()
 restored = restore_folder("mixed", "again", preset="fast", strength=30).take_all()
-items = [{"name": path.stem, "bytes": path.read_bytes()} for path in root.rglob("photos/**/[!o]*.jpg")]
+paths = [path for path in root.rglob("*.jpg") if path.stem != "old"]
+items = [{"name": path.stem, "bytes": path.read_bytes()} for path in paths]
 rows = decode_dataset(ray.data.from_items(items, override_num_blocks=1), preset="fast").take_all()
 np.savez(root / "images.npz", **{row["name"]: row["image"] for row in rows})
 errors = {row["name"]: row["error"] for row in rows}

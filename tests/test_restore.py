@@ -231,7 +231,11 @@ def test_the_module_takes_quality_100_and_keeps_its_state_dict():
 
 def test_the_grid_free_route_passes_gradcheck():
     module = lerag.Restore("fast", strength=40).double()
-    pixels = (tensor(photo(16, 16)).double() * 0.5 + 0.25).add(torch.rand(3, 16, 16) / 99).requires_grad_()
+    pixels = (
+        (tensor(photo(16, 16)).double() * 0.5 + 0.25)
+        .add(torch.rand(3, 16, 16) / 99)
+        .requires_grad_()
+    )
     assert torch.autograd.gradcheck(module, pixels, fast_mode=True)
 
 

@@ -80,7 +80,7 @@ def _ui(options: argparse.Namespace) -> int:
 
 
 def _export(options: argparse.Namespace) -> int:
-    _require("onnx", "onnx", "onnxscript")
+    _require("onnx", "onnx")
     if options.output.suffix.lower() != ".onnx":
         raise ValueError(f"{options.output}: the name must end in .onnx")
     check_destination(options.output, options.force)

@@ -17,7 +17,7 @@ def add_commands(commands: Commands) -> None:
     add("--part", choices=("both", "luma", "chroma"), default="both", help="default: both")
     start = parser.add_mutually_exclusive_group()
     start.add_argument(
-        "--preset", choices=("balanced", "fast"), default="balanced", help="size, from scratch"
+        "--preset", choices=("balanced", "fast"), default="balanced", help="size of a new model"
     )
     start.add_argument("--init", metavar="WEIGHTS", help="fine-tune a weights file or a preset")
     add("--luma", metavar="WEIGHTS", help="take the luma stages from this file or preset")

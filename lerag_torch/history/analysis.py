@@ -12,7 +12,7 @@ from ..jpeg.header import subsampling_name
 from ..jpeg.tables import damage_level, libjpeg_tables, nearest_quality
 from ..reading.picture import Stored, channels_of, size_of
 from .chroma import find_chroma_grid
-from .estimator import DAMAGED_ODDS, Estimator
+from .estimator import DAMAGED_ODDS, DAMAGED_ODDS_OF_JPEG, Estimator
 from .offsets import likeliest_offset
 from .plausibility import is_plausible
 from .record import Compression, History, Route, Table, strength_of
@@ -93,7 +93,8 @@ def _hidden_level(luma: Tensor, last: Tensor | None, estimator: Estimator) -> fl
     if luma.numel() > _PLENTY:
         luma = luma[:, : max(luma.shape[1] // (2 * BLOCK), 2) * BLOCK]
     verdict = estimator(luma[None], (luma.new_zeros(64) if last is None else last)[None])
-    return float(verdict.log_level.exp()) if verdict.log_odds > DAMAGED_ODDS else 0.0
+    needed = DAMAGED_ODDS if last is None else DAMAGED_ODDS_OF_JPEG
+    return float(verdict.log_level.exp()) if verdict.log_odds > needed else 0.0
 
 
 def _find_grid(windows: Windows, last: Tensor | None) -> _Grid | None:

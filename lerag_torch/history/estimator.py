@@ -13,8 +13,9 @@ from ..model.presets.layers import CELL, CELL_AREA, convolve, join_cells, planes
 from ..support.files import PathLike
 
 KIND = "estimator"
-# Above these log odds, a picture counts as damaged. Chosen so that no clean validation image is.
-DAMAGED_ODDS = 1.0
+# Above these log odds, a picture counts as damaged; no clean validation photo reaches either.
+# A mistake costs a JPEG little beside its own damage, but a lossless picture had none.
+DAMAGED_ODDS, DAMAGED_ODDS_OF_JPEG = 1.0, 0.25
 _ATOMS, _FINE, _COARSE = 48, 40, 64
 
 

@@ -113,7 +113,9 @@ def fit_table(
         position = torch.cartesian_prod(*[torch.arange(BLOCK, dtype=torch.float32)] * 2)
         weights = known / (torch.cdist(position, position).square() + 0.5) ** 3
         expected = shape + weights @ ((steps + 1).float().log() - shape) / weights.sum(1)
-        surprise = (torch.arange(1, LARGEST_STEP + 1).float().log() - expected[:, None]) / _PRIOR_SPREAD
+        surprise = (
+            torch.arange(1, LARGEST_STEP + 1).float().log() - expected[:, None]
+        ) / _PRIOR_SPREAD
         table = (evidence - surprise.square().clamp(max=2 * _CONFIDENT) / 2).argmax(1) + 1
     return Fit(table.float(), _evidence_for(evidence, table))
 

@@ -6,7 +6,6 @@ import deepinv
 import torch
 from torch import Tensor
 
-from ..jpeg.bins import Bins
 from ..jpeg.coefficients import JpegCoefficients, bins_of, ratio_of
 from ..jpeg.colour import from_components, to_components
 from ..jpeg.dct import BLOCK, block_dct
@@ -71,7 +70,7 @@ class JPEG(deepinv.physics.Physics):  # type: ignore[misc]
         """The image nearest to `x`, measured in Y, Cb and Cr, that has the bins of `y`."""
         jpeg, planes = self.coefficients(y.detach()), []
         for number, plane in enumerate(to_components(x).split(1, 1)):
-            bins: Bins = bins_of(jpeg, [number], x.dtype)
+            bins = bins_of(jpeg, [number], x.dtype)
             ratio, (rows, columns) = ratio_of(jpeg, number), bins.indices.shape[2:4]
             plane = fit(plane, int(BLOCK * rows * ratio[0]), int(BLOCK * columns * ratio[1]))
             projected = match_means(plane, bins.project(downsample(plane, ratio)), ratio)
@@ -84,7 +83,8 @@ class JPEG(deepinv.physics.Physics):  # type: ignore[misc]
 
     def _unrounded(self, images: Tensor) -> list[Tensor]:
         check_images(images)
-        factors, indices = luma_factors(images, self.subsampling), []
+        factors = luma_factors(images, self.subsampling)
+        indices: list[Tensor] = []
         planes = to_components(images).split(1, 1)
         for plane, table in zip(planes, component_tables(images, self.quality, None), strict=True):
             samples = pad_to_multiple(

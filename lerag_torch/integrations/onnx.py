@@ -1,9 +1,5 @@
 """Export to ONNX, for any image size. Needs the `onnx` extra."""
 
-import logging
-import warnings
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -16,9 +12,9 @@ from ..jpeg.encoder import SUBSAMPLINGS
 from ..model.decoder import LERaG
 from ..model.grid_free import Damage, GridFree
 from ..model.presets.trained import TrainedLoop
+from .onnx_tracing import to_onnx
 
 _UNIT = 2 * BLOCK
-_OPSET = 18
 
 
 class PixelGraph(nn.Module):
@@ -33,7 +29,7 @@ class PixelGraph(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         count, _, height, width = images.shape
-        # Padded by indexing, to sizes that the tracer knows to divide by the unit.
+        # Padded by indexing, since a trace would fix whether there is any padding.
         rows, columns = (
             torch.arange((side + _UNIT - 1) // _UNIT * _UNIT).clamp(max=side - 1)
             for side in (height, width)
@@ -70,10 +66,9 @@ class CoefficientGraph(nn.Module):
 
 def export_restorer(restorer: GridFree, strength: float | Estimator) -> bytes:
     """The ONNX file of a `PixelGraph`."""
-    any_size = torch.export.Dim.DYNAMIC
-    shapes = ({0: any_size, 2: any_size, 3: any_size},)
-    names = {"input": ["batch", 3, "height", "width"], "output": ["batch", 3, "height", "width"]}
-    return _export(PixelGraph(restorer, strength), (torch.zeros(2, 3, 83, 117),), shapes, names)
+    shape = ("batch", 3, "height", "width")
+    example = (torch.zeros(2, 3, 35, 53),)
+    return to_onnx(PixelGraph(restorer, strength), example, {"input": shape, "output": shape})
 
 
 def export_decoder(decoder: LERaG, layout: str) -> bytes:
@@ -83,53 +78,16 @@ def export_decoder(decoder: LERaG, layout: str) -> bytes:
             "the paper preset cannot be exported, since OMP's work depends on the data"
         )
     graph = CoefficientGraph(decoder, layout)
-    batch, rows, columns = torch.export.dims("batch", "rows", "columns")
-    inputs, shapes = [], []
-    names: dict[str, list[str | int] | None] = {}
-    for name, (down, across) in zip(("y", "cb", "cr"), graph.sampling, strict=False):
-        inputs.append(torch.zeros(2, 5 * down, 7 * across, BLOCK, BLOCK))
-        shapes.append(
-            {
-                0: batch,
-                1: rows if down == 1 else down * rows,
-                2: columns if across == 1 else across * columns,
-            }
-        )
-        names[name] = None
-    inputs.append(torch.ones(2, len(graph.sampling), BLOCK, BLOCK))
-    names |= {"tables": None, "output": ["batch", len(graph.sampling), "height", "width"]}
-    return _export(graph, tuple(inputs), ((*shapes, {0: batch}),), names)
-
-
-def _export(
-    graph: nn.Module, inputs: tuple[Tensor, ...], shapes: Any, names: dict[str, Any]
-) -> bytes:
-    """`names` has the inputs and then the output, each with any names for its axes."""
-    logging.disable(logging.WARNING)  # The exporter reports on many things that we do not use.
-    try:
-        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-            program = torch.onnx.export(
-                graph.eval(),
-                inputs,
-                input_names=list(names)[:-1],
-                output_names=list(names)[-1:],
-                dynamic_shapes=shapes,
-                opset_version=_OPSET,
-                dynamo=True,
-                verbose=False,
-            )
-    finally:
-        logging.disable(logging.NOTSET)
-    assert program is not None
-    model = program.model_proto
-    for value in (*model.graph.input, *model.graph.output):
-        for axis, name in zip(
-            value.type.tensor_type.shape.dim, names[value.name] or (), strict=False
-        ):
-            if isinstance(name, str):
-                axis.dim_param = name
-    # Stack traces hold the exporting machine's paths, and most of the bytes.
-    for node in model.graph.node:
-        node.ClearField("metadata_props")
-    model.graph.ClearField("value_info")
-    return model.SerializeToString()
+    count = len(graph.sampling)
+    example = [
+        torch.zeros(2, 3 * down, 5 * across, BLOCK, BLOCK) for down, across in graph.sampling
+    ]
+    signature: dict[str, tuple[int | str, ...]] = {
+        name: ("batch", f"{name}_rows", f"{name}_columns", BLOCK, BLOCK)
+        for name in ("y", "cb", "cr")[:count]
+    }
+    signature |= {
+        "tables": ("batch", count, BLOCK, BLOCK),
+        "output": ("batch", count, "height", "width"),
+    }
+    return to_onnx(graph, (*example, torch.ones(2, count, BLOCK, BLOCK)), signature)

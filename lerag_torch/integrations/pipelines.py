@@ -1,28 +1,30 @@
 """The decoder as a layer, a transform and an `ImageFolder` loader."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import torch
+from PIL import ExifTags, Image
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from ..history.analysis import analyse_stored
 from ..history.record import History, check_strength
-from ..jpeg.orientation import orient
+from ..jpeg.orientation import orient, unorient
 from ..jpeg.recovery import from_pixels
 from ..jpeg.signatures import SOI
 from ..jpeg.source import Limits
 from ..model.decoder import LERaG
 from ..model.routes import Restorers, restore_part
-from ..output.inks import to_display
 from ..pipeline.models import shared_estimator, shared_grid_free
 from ..pipeline.single import Pipeline, Settings
-from ..reading.picture import plain, to_unit_range
+from ..reading.picture import to_unit_range
 from ..reading.raster import split_alpha
-from ..reading.sources import check_pixels, read_picture
+from ..reading.sources import check_pixels
 from ..support.devices import Device, resolve_device
 from ..support.files import PathLike
+from ..support.images import load_image
 
 
 class Restore(nn.Module):
@@ -122,7 +124,7 @@ def _is_marked_image(value: object) -> bool:
 class ImageLoader:
     """A `loader` for `torchvision.datasets.ImageFolder`: float32 RGB (3, H, W) in [0, 1].
 
-    Files that are not JPEG, whatever their name, are read as they are. The default device is the
+    Files that are not JPEG, whatever their name, are read by Pillow. The default device is the
     CPU, because forked DataLoader workers cannot use CUDA.
 
     Attributes:
@@ -145,8 +147,16 @@ class ImageLoader:
             settings = Settings(False, self.preset, self.weights, self.device, limits=limits)
             image = Pipeline(settings).to_tensor(path, self.upright)
         else:
-            picture = read_picture(path, Limits())
-            image = to_display(plain(picture.stored)[0], picture.metadata.icc)
-            image = orient(image, picture.metadata.orientation if self.upright else 1)
+            image = _with_pillow(Path(path), self.upright)
         image = image.to(resolve_device(self.device))
         return image.expand(3, -1, -1).contiguous()
+
+
+def _with_pillow(path: Path, upright: bool) -> Tensor:
+    """Unlike `restore`, this takes whatever Pillow can, and of an animation the first frame."""
+    pixels = load_image(path) / 255
+    with Image.open(path) as image:
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+        # Pillow turns a TIFF upright as it loads it.
+        stored = unorient(pixels, orientation) if image.format == "TIFF" else pixels
+    return orient(stored, orientation) if upright else stored

@@ -24,7 +24,7 @@ class Component(NamedTuple):
 
 
 class Scan(NamedTuple):
-    """`segments` ends with the scan's own header; `restarts` is how many markers its blocks need."""
+    """`segments` ends with the scan's header; `restarts` is how many markers its blocks need."""
 
     segments: bytes
     data: memoryview

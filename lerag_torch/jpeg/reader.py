@@ -75,6 +75,6 @@ def read_with_metadata(
 
 
 def _without_zeros(table: Tensor) -> Tensor:
-    """A step of 0 states no bin, so that frequency counts as a zero, as coarse as its neighbours."""
+    """A step of 0 states no bin, so that frequency counts as zero, as coarse as its neighbours."""
     neighbours = torch.max_pool2d(table[None], 3, stride=1, padding=1)[0]
     return torch.where(table == 0, neighbours.clamp(min=1), table)

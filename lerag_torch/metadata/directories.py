@@ -53,7 +53,7 @@ class Structure:
         return struct.unpack_from(self.order + code, field.value)[0] if code else None
 
     def serialise(self, root: Directory, in_place: bool = True) -> bytes:
-        """A structure whose first directory is `root`; without `in_place`, it holds nothing else."""
+        """A structure whose first directory is `root`, and without `in_place`, nothing else."""
         data = bytearray(self.data if in_place else self.data[:8])
         struct.pack_into(self.order + "I", data, 4, self._append(data, root, in_place))
         return bytes(data)

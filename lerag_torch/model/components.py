@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..jpeg.bins import Bins
-from ..jpeg.coefficients import JpegCoefficients, bins_of, cositing_of, ratio_of
+from ..jpeg.coefficients import JpegCoefficients, bins_of, cositing_of, largest_factors, ratio_of
 from ..jpeg.colour import from_components
 from ..jpeg.dct import BLOCK
 from ..jpeg.sampling import downsample, fit, upsample
@@ -84,7 +84,8 @@ def _restore_chroma(
         bins = Bins(bins.indices * own, bins.steps)
     ratio = ratio_of(jpeg, group[0])
     rows, columns = (BLOCK * count for count in bins.indices.shape[2:4])
-    luma = fit(luma, int(rows * ratio[0]), int(columns * ratio[1]))
+    most, own_factors = largest_factors(jpeg), jpeg.sampling[group[0]]
+    luma = fit(luma, rows * most[0] // own_factors[0], columns * most[1] // own_factors[1])
     # The loop takes chroma to be centred, so it works in a frame where it is.
     luma = shift_half_pixel(luma, cositing_of(jpeg), forwards=True)
     guide = fit(downsample(luma, ratio), rows, columns)

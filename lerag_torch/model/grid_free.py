@@ -51,7 +51,7 @@ class GridFree(nn.Module):
     Shape:
         - images: gray or RGB (B, C, H, W) in [0, 1], after soft decoding of any last save.
         - plain: the same before that decoding.
-        - Output: like `images`.
+        - Output: like `images`. With `chroma_only`, its luma is theirs.
     """
 
     def __init__(self, luma: SoftLimitLoop, chroma: SoftLimitLoop) -> None:

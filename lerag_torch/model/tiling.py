@@ -114,7 +114,7 @@ def restore_routed(
 def _tiles(
     size: tuple[int, int], side: int | None, device: torch.device, needs: Sequence[tuple[int, int]]
 ) -> list[Tile]:
-    """`needs` has, for each axis, what a tile's origin must divide by, and its context in pixels."""
+    """`needs` has, for each axis, what a tile's origin must divide by, and its context."""
     side = tile_side(device) if side is None else side
     if side < 1:
         raise ValueError(f"the tile size must be positive, not {side}")

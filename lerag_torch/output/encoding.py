@@ -24,7 +24,7 @@ _PROFILE_SPACES = {1: b"GRAY", 3: b"RGB ", 4: b"CMYK"}
 
 
 class Pixels(NamedTuple):
-    """Upright (H, W, C) integers. The first `colours` channels are gray, RGB or CMYK; then alpha."""
+    """Upright (H, W, C) integers: `colours` channels of gray, RGB or CMYK, and then any alpha."""
 
     values: NDArray[Any]
     colours: int

@@ -1,4 +1,4 @@
-"""JPEG output. Pillow encodes the pixels; the segments are ours, since it lacks IPTC and long ones."""
+"""JPEG output. The metadata segments are ours, since Pillow lacks IPTC and long ones."""
 
 import io
 import struct

@@ -51,7 +51,7 @@ def search(inputs: Sequence[str], any_image: bool, output: str | None = None) ->
     suffixes = IMAGE_SUFFIXES if any_image else JPEG_SUFFIXES
     excluded = {os.path.realpath(output)} if output else set()
     for argument in inputs:
-        path, before = Path(argument), sum(map(len, found))
+        path, before = Path(argument), len(found.files) + len(found.errors)
         if argument == STREAM:
             found.files.append(Found(None, Path("stdin")))
         elif not os.path.isdir(path):
@@ -62,7 +62,7 @@ def search(inputs: Sequence[str], any_image: bool, output: str | None = None) ->
                     any_image and _OUR_OWN.fullmatch(each.name)
                 ):
                     found.files.append(Found(each, each.relative_to(path)))
-            if sum(map(len, found)) == before:
+            if len(found.files) + len(found.errors) == before:
                 kinds = "JPEG, PNG, WebP or TIFF" if any_image else "JPEG"
                 raise ValueError(f"{path}: holds no {kinds} files")
     return found

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..output.formats import SUFFIXES
 from ..support.files import identity, location
-from .finding import STREAM, Found, search
+from .finding import JPEG_SUFFIXES, STREAM, Found, search
 
 STDIN_NAME = "standard input"
 
@@ -40,7 +40,9 @@ def plan(
     """One job for each input. Clashes are refused here, before anything is written."""
     if STREAM in inputs and len(inputs) > 1:
         raise ValueError("- cannot be mixed with other inputs")
-    files, errors = search(inputs, restoring, output)
+    # Outputs of an earlier run would pass for inputs.
+    could_be_input = restoring or suffix in JPEG_SUFFIXES
+    files, errors = search(inputs, restoring, output if could_be_input else None)
     if output == STREAM or (output is None and STREAM in inputs):
         if len(files) > 1:
             raise ValueError("standard output takes one image, but there are several inputs")

@@ -19,7 +19,7 @@ from .picture import Picture
 from .raster_metadata import raster_metadata
 
 # Not all that Pillow has, since some of its readers start other programs.
-_FORMATS = ("PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "AVIF", "JPEG2000", "ICO", "PCX", "TGA")
+_FORMATS = ("PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM")
 _PNG_DEPTH = 24
 _SUBFILE_TYPE, _REDUCED = 254, 1
 _WHITE_IS_ZERO, _SEPARATE_PLANES, _PREMULTIPLIED = 0, 2, 1
@@ -30,10 +30,8 @@ def open_raster(data: bytes) -> Iterator[Image.Image]:
     """The image in a file's bytes. Whatever goes wrong in reading it becomes a `JpegError`."""
     if not data:
         raise JpegError("the file is empty")
-    Image.init()
-    formats = [name for name in _FORMATS if name in Image.OPEN]
     try:
-        with Image.open(io.BytesIO(data), formats=formats) as image:
+        with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
             yield image
     except JpegError:
         raise

@@ -7,12 +7,13 @@ _GLIBC_LARGEST_THRESHOLD = 32 << 20
 
 
 def is_transformed() -> bool:
-    """Whether this runs under `torch.func`, which allows no `out=`, checkpoints or old functions."""
+    """Whether this runs under `torch.func`, which allows no `out=` and no checkpoints."""
     return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
 
 
 def _is_eager_inference() -> bool:
-    return not (torch.is_grad_enabled() or torch.compiler.is_compiling() or is_transformed())
+    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return not (torch.is_grad_enabled() or is_traced or is_transformed())
 
 
 def reuse(spent: Tensor) -> Tensor | None:
@@ -25,11 +26,7 @@ def stored(tensor: Tensor) -> Tensor:
 
     Fused into a later reshape, it would be indexed by division, in loops that do not vectorise.
     """
-    if (
-        torch.is_grad_enabled()
-        or not torch.compiler.is_compiling()
-        or torch.compiler.is_exporting()
-    ):
+    if torch.is_grad_enabled() or not torch.compiler.is_compiling():
         return tensor
     tensor = tensor.contiguous()
     return tensor.as_strided(tensor.shape, tensor.stride())

@@ -53,8 +53,10 @@ def cropped_once(crops: Crops, side: int, rng: random.Random) -> Aged:
     tables = _known_tables(rng)
     image = saved_with(truth, tables)
     top, left = (0, 0) if rng.random() < 0.1 else (rng.randrange(BLOCK), rng.randrange(BLOCK))
-    pair = (from_pillow(each)[:, top : top + side, left : left + side] for each in (image, truth))
-    return Aged(*pair, damage_level(tables[0]), tables, (-top % BLOCK, -left % BLOCK))  # type: ignore[call-arg]
+    pixels, original = (
+        from_pillow(each)[:, top : top + side, left : left + side] for each in (image, truth)
+    )
+    return Aged(pixels, original, damage_level(tables[0]), tables, (-top % BLOCK, -left % BLOCK))
 
 
 def weathered(crops: Crops, side: int, generations: int, rng: random.Random) -> Aged:

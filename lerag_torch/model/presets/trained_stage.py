@@ -94,7 +94,12 @@ def _initial_atoms(patch: int, count: int) -> tuple[Tensor, Tensor]:
     atoms = dct_matrix(patch, frequency)[order[1:]]
     atoms = atoms[: 2 * count // 3]
     smooth = atoms[: 2 * len(atoms) // 3]
-    mixtures = F.normalize(torch.randn(count - len(atoms), len(smooth), dtype=torch.float32) @ smooth, dim=1) / 2
+    mixtures = (
+        F.normalize(
+            torch.randn(count - len(atoms), len(smooth), dtype=torch.float32) @ smooth, dim=1
+        )
+        / 2
+    )
     window = torch.sin(math.pi * (frequency + 0.5) / patch).outer(
         torch.sin(math.pi * (frequency + 0.5) / patch)
     )

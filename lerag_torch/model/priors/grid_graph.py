@@ -49,7 +49,7 @@ def lerag_step(planes: Tensor, weights: Sequence[Tensor], strength: Tensor) -> T
     first, *others = (weight for weight, _ in _neighbours(weights, width))
     degree = reduce(Tensor.add_, others[1:], first + others[0])
     # The self-loop of weight 1 cancels in L, but keeps D away from 0.
-    laplacian = _laplacian if is_transformed() else _Laplacian.apply
+    laplacian = _laplacian if is_transformed() or not torch.is_grad_enabled() else _Laplacian.apply
     roughness = laplacian(signal, degree, width, *weights)
     roughness = roughness * (strength.flatten(2) / (degree + 1))
     return (signal - laplacian(roughness, degree, width, *weights)).view_as(planes)
