@@ -9,14 +9,15 @@ from study import parser_for, report
 import lerag_torch as lerag
 from lerag_torch.evaluation.metrics import psnr
 from lerag_torch.evaluation.scoring import Row
-from lerag_torch.output.jpeg import DEFAULT_QUALITY
+from lerag_torch.jpeg.tables import damage_level, libjpeg_tables
+from lerag_torch.output.jpeg import default_quality
 from lerag_torch.support.images import encode_jpeg, find_images, load_image, plain_decode, to_8_bits
 
 
 def main() -> None:
     parser = parser_for(__doc__, "lossless originals")
     parser.add_argument("--quality", type=int, nargs="+", default=[10, 50], help="of the input")
-    parser.add_argument("--written", type=int, nargs="+", default=[DEFAULT_QUALITY])
+    parser.add_argument("--written", type=int, nargs="+", help="default: that of lerag decode")
     parser.add_argument("--every", type=int, default=1, metavar="N", help="use every Nth image")
     options = parser.parse_args()
     groups: dict[tuple[bool, int, int], list[tuple[float, float]]] = {}
@@ -28,7 +29,9 @@ def main() -> None:
             lerag.decode(data, device=options.device).cpu(),
             psnr(plain_decode(data), truth),
         )
-        for written in options.written:
+        for written in options.written or [
+            default_quality(damage_level(libjpeg_tables(quality)[0]))
+        ]:
             lerag.save(image, file := io.BytesIO(), format="jpeg", quality=written)
             kept = psnr(plain_decode(file.getvalue()), truth) - plain
             share = kept / (psnr(to_8_bits(image), truth) - plain)

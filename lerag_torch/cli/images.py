@@ -38,7 +38,7 @@ def _parser(commands: Commands, name: str, summary: str, output: str) -> argpars
     add_model_options(parser)
     add("--format", choices=FORMATS, help="default: the suffix of OUT, or png")
     add("--bits", type=int, choices=(8, 16), help="default: those of the input")
-    add("--quality", type=positive, metavar="Q", help="of JPEG output, 1 to 100; default: 95")
+    add("--quality", type=positive, metavar="Q", help="of JPEG output, 1 to 100; default: 90 to 98")
     add("--strip", action="store_true", help="drop all metadata and the modification time")
     add("--compare", action="store_true", help="also write NAME.compare.png, before and after")
     add("--skip-existing", action="store_true", help="pass over inputs whose output exists")

@@ -14,18 +14,22 @@ from ..jpeg.metadata import EXIF, ICC, XMP, XMP_EXTENSION
 from ..metadata import iptc, xmp
 from ..metadata.record import Metadata
 
-DEFAULT_QUALITY = 95
 # Subsampling would undo what was gained in chroma, so only small files get it.
 _FULL_CHROMA_FROM = 90
 _LARGEST_PAYLOAD = 65533
 _JFIF_END = 20
 
 
+def default_quality(level: float = 1.0) -> int:
+    """About the lowest that keeps nine tenths of the gain, for an input of this `damage_level`."""
+    return 100 - min(int(2 * max(level, 1) ** 0.65), 10)
+
+
 def write_jpeg(
     file: BinaryIO, pixels: NDArray[Any], quality: int | None, metadata: Metadata
 ) -> None:
     """Write (H, W, 1 or 3) uint8."""
-    quality, encoded = quality or DEFAULT_QUALITY, io.BytesIO()
+    quality, encoded = quality or default_quality(), io.BytesIO()
     options: dict[str, Any] = {"quality": quality}
     if pixels.shape[2] == 3:
         options["subsampling"] = "4:4:4" if quality >= _FULL_CHROMA_FROM else "4:2:0"

@@ -108,7 +108,7 @@ def save(
         metadata_from: the image file whose metadata to keep.
         bits: 8 or 16.
         format: "png", "tiff", "webp" or "jpeg"; a binary file gets PNG by default.
-        quality: of a JPEG, 1 to 100.
+        quality: of a JPEG, 1 to 100; 98 by default.
         overwrite: replace an existing file, though never `metadata_from`.
     """
     if image.ndim != 3 or not 1 <= len(image) <= 4 or not image.is_floating_point():
@@ -143,6 +143,7 @@ def decode_to_file(
 ) -> None:
     """`decode` and `save` in one call, as `lerag decode` does it: CMYK stays CMYK in a TIFF.
 
+    A JPEG's default `quality` follows the input's.
     `strip` drops the metadata and the modification time. The other arguments are those of the
     two functions.
     """

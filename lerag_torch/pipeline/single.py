@@ -9,15 +9,17 @@ from PIL import Image
 from torch import Tensor
 
 from ..history.analysis import analyse_stored
-from ..history.record import History, check_strength
+from ..history.record import History, check_strength, level_of
 from ..jpeg.orientation import orient
 from ..jpeg.source import Limits, source_name
+from ..jpeg.tables import damage_level
 from ..model.routes import Restorers
 from ..model.tiling import Progress, restore_routed, restore_tiled
 from ..output import saving
 from ..output.comparison import before_and_after
 from ..output.formats import Encoding
 from ..output.inks import to_display
+from ..output.jpeg import default_quality
 from ..reading.picture import Picture, size_of, to_unit_range
 from ..reading.sources import AnySource, read_jpeg_picture, read_picture
 from ..support.devices import Device, resolve_device
@@ -81,6 +83,8 @@ class Pipeline:
         """Restore, and do all but encode the file."""
         encoding = encoding.for_image(size_of(picture.stored), picture.bits)
         image, history = self.restore(picture, torch.device("cpu"), progress)
+        if encoding.format == "jpeg" and encoding.quality is None:
+            encoding = encoding._replace(quality=default_quality(_level(picture, history)))
         comparison = before_and_after(picture, image) if compare else None
         output = saving.prepare(image, picture.alpha, picture.metadata, encoding, picture.name)
         return Rendered(output, history, comparison)
@@ -105,6 +109,13 @@ class Pipeline:
         rendered = self.render(self.read(source), encoding)
         saving.write(rendered.output, destination, overwrite, modified_ns(source, encoding))
         return rendered.history
+
+
+def _level(picture: Picture, history: History | None) -> float:
+    if history is not None:
+        return level_of(history.strength)
+    assert not isinstance(picture.stored, Tensor)
+    return damage_level(picture.stored.tables[0])
 
 
 def modified_ns(source: object, encoding: Encoding) -> int | None:
