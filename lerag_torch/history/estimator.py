@@ -14,8 +14,8 @@ from ..support.files import PathLike
 
 KIND = "estimator"
 # Above these log odds, a picture counts as damaged; no clean validation photo reaches either.
-# A mistake costs a JPEG little beside its own damage, but a lossless picture had none.
-DAMAGED_ODDS, DAMAGED_ODDS_OF_JPEG = 1.0, 0.25
+# A mistake costs a JPEG little, but a lossless picture had no damage, and scans can ring too.
+DAMAGED_ODDS, DAMAGED_ODDS_OF_JPEG = 2.0, 0.25
 _ATOMS, _FINE, _COARSE = 48, 40, 64
 
 
