@@ -45,7 +45,9 @@ def main() -> None:
                 start = time.process_time()
                 lerag.decode(data, options.preset, options.device, compile=options.compile)
                 taken.append(time.process_time() - start)
-    rows = [{"without": trick, "slowdown": min(times[trick]) / min(times[None])} for trick in tricks]
+    rows = [
+        {"without": trick, "slowdown": min(times[trick]) / min(times[None])} for trick in tricks
+    ]
     report(options.output, "buffers", rows)
 
 
