@@ -53,6 +53,14 @@ def test_an_earlier_grid_and_its_offset(first, last, top, left):
     assert (earlier.offset, earlier.subsampling) == ((-top % 16, -left % 16), "4:2:0")
 
 
+@pytest.mark.parametrize("quality", [15, 40, 80])
+@pytest.mark.parametrize("side", [48, 64, 96])
+def test_a_small_picture_is_not_judged_by_its_few_blocks(side, quality):
+    corners = [(left, top) for left in range(0, 144, 48) for top in range(0, 128, 42)]
+    crops = [scene("L").crop((left, top, left + side, top + side)) for left, top in corners]
+    assert {lerag.analyse(encode(crop, quality=quality)).route for crop in crops} == {"once"}
+
+
 def test_a_grid_too_faint_to_recover():
     data = encode(cropped(reopened(scene("L"), quality=30), 4, 4), quality=50)
     earlier = lerag.analyse(data).compressions[1]

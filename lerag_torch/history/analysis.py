@@ -36,6 +36,8 @@ _BLURRED = 0.55
 _ROUNDING = 0.4
 # The estimator needs this many pixels a side to be believed.
 _SMALLEST_JUDGED = 48
+# Its odds are a mean over blocks. Under this many pixels a side, their spread calls for more.
+_SURE_SIDE, _DOUBT = 192, 2.0
 # With more pixels than this, half of each window tells it as much.
 _PLENTY = 200_000
 
@@ -94,6 +96,7 @@ def _hidden_level(luma: Tensor, last: Tensor | None, estimator: Estimator) -> fl
         luma = luma[:, : max(luma.shape[1] // (2 * BLOCK), 2) * BLOCK]
     verdict = estimator(luma[None], (luma.new_zeros(64) if last is None else last)[None])
     needed = DAMAGED_ODDS if last is None else DAMAGED_ODDS_OF_JPEG
+    needed += _DOUBT * max(_SURE_SIDE / math.sqrt(luma.numel()) - 1, 0)
     return float(verdict.log_level.exp()) if verdict.log_odds > needed else 0.0
 
 
