@@ -18,7 +18,7 @@ def main() -> None:
     options = parser.parse_args()
     longer = {"iterations": options.iterations, "tolerance": 0}
     models = {
-        "literal": lerag.LERaG.from_preset("paper", **(LITERAL | longer)),
+        "literal": lerag.LERaG.from_preset("paper", **(LITERAL | longer | {"fitted": False})),
         "paper": lerag.LERaG.from_preset("paper", **longer),
         "balanced": lerag.LERaG.from_preset("balanced"),
     }

@@ -1,4 +1,4 @@
-"""Every preset beside DnCNN-3, interleaved in one run. Use an otherwise idle machine.
+"""Every preset beside channels-last DnCNN-3, interleaved in one run. Use an otherwise idle machine.
 
 Our times run from JPEG bytes to the restored tensor. DnCNN-3's cover its network alone.
 """
@@ -43,13 +43,13 @@ Work = Callable[[], object]
 QUALITY = 10
 
 
-def sample_file(megapixels: float, colour: bool) -> bytes:
+def sample_file(megapixels: float, colour: bool, quality: int = QUALITY) -> bytes:
     """A square mosaic of a photo; one "megapixel" is 1024x1024."""
     side = round(1024 * math.sqrt(megapixels))
     photo = torch.from_numpy(skimage.data.astronaut()).permute(2, 0, 1)
     copies = math.ceil(side / 512)
     mosaic = photo.repeat(1, copies, copies)[:, :side, :side]
-    return encode_jpeg(mosaic if colour else mosaic[1:2], QUALITY)
+    return encode_jpeg(mosaic if colour else mosaic[1:2], quality)
 
 
 def seconds(work: Work, device: torch.device) -> float:
@@ -102,8 +102,7 @@ def contenders(
         if kind == "gray" and slow_ones_run and options.dncnn:
             pixels = plain_decode(files[0]).to(device).expand(batch, -1, -1, -1) / 255
             tuned = DnCNN3(options.dncnn).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-            found["DnCNN-3", kind] = partial(DnCNN3(options.dncnn).to(device), pixels)
-            found["DnCNN-3 channels-last", kind] = partial(tuned, pixels)
+            found["DnCNN-3", kind] = partial(tuned, pixels)
         for preset in options.presets:
             if preset != "paper" or slow_ones_run:
                 found[preset, kind] = decoder(files, preset, device, False)
@@ -148,7 +147,6 @@ def throughput(options: argparse.Namespace, peak_flops: float) -> list[Row]:
                 row["against_gray"] = taken / typical[method, "gray"]
             elif ("DnCNN-3", kind) in typical:
                 row["speedup"] = typical["DnCNN-3", kind] / taken
-                row["over_channels_last"] = typical["DnCNN-3 channels-last", kind] / taken
             rows.append(row)
     return rows
 

@@ -14,7 +14,7 @@ def main() -> None:
     parser.add_argument(
         "folders", type=Path, nargs="+", help="classic5, live1_gray and live1_color, by those names"
     )
-    add_method_options(parser, ("JPEG", "paper", "fast", "balanced", "DnCNN-3"))
+    add_method_options(parser, ("JPEG", "paper", "fast", "balanced", "best", "DnCNN-3"))
     parser.add_argument("--quality", type=int, nargs="+", default=[10, 20, 30, 40])
     options = parser.parse_args()
     chosen = restorers(options)

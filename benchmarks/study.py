@@ -40,7 +40,18 @@ LITERAL = {
     "threshold_decay": 1.0,
     "iterations": 4,
 }
-METHODS = ("JPEG", "MMSE", "KSVD", "literal", "paper", "fast", "balanced", "DnCNN-3", "BM3D")
+METHODS = (
+    "JPEG",
+    "MMSE",
+    "KSVD",
+    "literal",
+    "paper",
+    "fast",
+    "balanced",
+    "best",
+    "DnCNN-3",
+    "BM3D",
+)
 _AXIS_NAMES = {
     "psnr": "PSNR (dB)",
     "quality": "QF",
@@ -67,7 +78,8 @@ def add_method_options(parser: argparse.ArgumentParser, default: Sequence[str] =
 
 
 def paper_variant(device: torch.device, **settings: Any) -> Restorer:
-    return with_model(lerag.LERaG.from_preset("paper", **settings).to(device))
+    """The hand-tuned loop on the K-SVD dictionary, with nothing fitted."""
+    return with_model(lerag.LERaG.from_preset("paper", fitted=False, **settings).to(device))
 
 
 def centres(folder: Path, side: int, device: torch.device) -> Tensor:
@@ -78,8 +90,8 @@ def centres(folder: Path, side: int, device: torch.device) -> Tensor:
 
 @torch.no_grad()
 def tuning_score(crops: Tensor, quality: int, **settings: Any) -> float:
-    """The mean PSNR of a variant of `paper` on the result of `centres`."""
-    model = lerag.LERaG.from_preset("paper", **settings).to(crops.device)
+    """The mean PSNR of a hand-tuned variant of `paper` on the result of `centres`."""
+    model = lerag.LERaG.from_preset("paper", fitted=False, **settings).to(crops.device)
     restored = to_8_bits(model(lerag.compress(crops / 255, quality)))
     return fmean(map(psnr, restored.cpu(), crops.cpu()))
 

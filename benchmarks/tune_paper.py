@@ -17,7 +17,7 @@ def main() -> None:
         pairs = (pair.split("=") for pair in variant.split(",") if pair)
         settings = {name: ast.literal_eval(value) for name, value in pairs}
         scores = {f"QF {each}": tuning_score(crops, each, **settings) for each in options.quality}
-        rows.append({"variant": variant or "as shipped", **scores})
+        rows.append({"variant": variant or "defaults", **scores})
     report(options.output, "tune_paper", rows)
 
 

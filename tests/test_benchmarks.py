@@ -11,7 +11,7 @@ import pytest
 import scipy.ndimage
 import torch
 from dncnn import DnCNN3
-from extras import needs
+from extras import needs, needs_file
 from samples import photo
 
 FIRST, LAST = np.random.default_rng(0).normal(0, 0.1, (2, 2, 3, 3)).astype("f4")
@@ -91,6 +91,25 @@ def test_onnx_speed(monkeypatch):
     importlib.import_module("onnx_speed").main()
     (row,) = csv.DictReader(Path("results/onnx_speed.csv").read_text().splitlines())
     assert float(row["gray_levels_apart"]) < 1
+
+
+def test_encoders(monkeypatch):
+    needs("av"), needs("pyjpegli")
+    Path("colour").mkdir()
+    photo().save("colour/a.png")
+    monkeypatch.setattr(sys, "argv", ["encoders", "colour", "--preset", "fast"])
+    importlib.import_module("encoders").main()
+    rows = list(csv.DictReader(Path("results/encoders.csv").read_text().splitlines()))
+    assert {row["encoder"] for row in rows} == {"libjpeg", "mozjpeg", "jpegli", "ffmpeg"}
+    assert min(float(row["mean_gain"]) for row in rows) > 0
+
+
+def test_quant_smooth(monkeypatch):
+    needs_file("jpegqs")
+    monkeypatch.setattr(sys, "argv", ["quant_smooth", "--megapixels", "0.01", "--rounds", "1"])
+    importlib.import_module("quant_smooth").main()
+    rows = csv.DictReader(Path("results/quant_smooth.csv").read_text().splitlines())
+    assert [row["method"] for row in rows] == ["jpegqs -q 6", "fast"]
 
 
 def test_demo(monkeypatch, capsys):

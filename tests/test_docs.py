@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import subprocess
 from pathlib import Path
 
 import nbformat
@@ -10,6 +11,7 @@ from nbclient import NotebookClient
 from samples import photo
 
 from lerag_torch.cli.main import build_parser, main
+from lerag_torch.model.presets.storage import SHIPPED
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -69,3 +71,17 @@ def test_notebooks(path, files):
     notebook = NotebookClient(nbformat.read(path, 4), timeout=120).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_recipe_trains_every_shipped_file_from_files_made_before(tmp_path):
+    make = ["make", "--dry-run", "--no-print-directory", "--file", ROOT / "weights.mk"]
+    plan = subprocess.check_output(make, cwd=tmp_path, text=True).replace("\\\n", "")
+    made = set()
+    for words in map(shlex.split, plan.splitlines()):
+        if words[0] == "git":
+            made.add(words[-1])
+            continue
+        options = vars(build_parser().parse_args(words[1:]))
+        assert {options.get("init"), options.get("luma")} - {None} <= made
+        made.add(options["output"].name)
+    assert {path.name for path in SHIPPED.glob("*.safetensors")} <= made

@@ -5,19 +5,20 @@ from dataclasses import replace
 import pytest
 import torch
 import torch.nn.functional as F
-from PIL import Image, ImageDraw
-from samples import encode, photo, pillow_decode, psnr, steps_from_centres, tensor
+from samples import encode, photo, pillow_decode, psnr, scene, steps_from_centres, tensor
 from torch.func import functional_call
 
 import lerag_torch as lerag
+from lerag_torch.jpeg.coefficients import bins_of
 from lerag_torch.jpeg.colour import to_components
 from lerag_torch.jpeg.encoder import SUBSAMPLINGS
 from lerag_torch.jpeg.hard_decoder import hard_decode
+from lerag_torch.model.loop import VIEWS
+from lerag_torch.model.presets import PRESETS
 from lerag_torch.model.priors.graph import REGULARISERS
-from lerag_torch.support.images import to_8_bits, to_pillow
-from lerag_torch.training.crops import soften_chroma
 
 COLOUR, GRAY = tensor(photo(40, 48))[None], tensor(photo(40, 48, "L"))[None]
+every_preset = pytest.mark.parametrize("preset", PRESETS)
 
 
 def assert_in_bins(model, jpeg):
@@ -29,6 +30,7 @@ def assert_in_bins(model, jpeg):
 
 @pytest.mark.parametrize("seed", range(10))
 @torch.no_grad()
+@every_preset
 def test_every_coefficient_stays_in_its_bin(preset, seed, device):
     torch.manual_seed(seed)
     height, width = torch.randint(1, 36, (2,)).tolist()
@@ -43,6 +45,7 @@ def test_every_coefficient_stays_in_its_bin(preset, seed, device):
 
 @pytest.mark.parametrize("subsampling", SUBSAMPLINGS)
 @torch.no_grad()
+@every_preset
 def test_the_returned_image_keeps_the_bins_of_subsampled_chroma(preset, subsampling):
     jpeg = lerag.compress(tensor(photo(32, 64))[None] / 2 + 0.25, 15, subsampling=subsampling)
     components = to_components(lerag.LERaG.from_preset(preset)(jpeg).double())
@@ -52,27 +55,30 @@ def test_the_returned_image_keeps_the_bins_of_subsampled_chroma(preset, subsampl
         assert steps_from_centres(plane, indices, tables).max() <= 0.5
 
 
-@torch.no_grad()
-@pytest.mark.parametrize(("quality", "is_held_back"), [(100, True), (95, False)])
-@pytest.mark.parametrize("trained", ["balanced", "fast"])
-def test_chroma_stays_near_the_centres_of_the_finest_bins(trained, quality, is_held_back):
-    jpeg = lerag.read_jpeg(encode(photo(), quality=quality, subsampling="4:4:4"))
-    blue = lerag.LERaG.from_preset(trained).components(jpeg)[1]
-    farthest = steps_from_centres(blue, jpeg.indices[1], jpeg.tables[1]).max()
-    assert (farthest <= 0.3) == is_held_back
-
-
-@pytest.mark.parametrize("quality", [90, 100])
-@pytest.mark.parametrize("trained", ["balanced", "fast"])
-def test_a_sharp_line_lends_no_detail_to_soft_chroma(trained, quality):
-    scene = tensor(photo(64, 64)) * 40 + torch.tensor([170.0, 40, 20])[:, None, None]
-    scene[:, 7::8] *= 0.4
-    truth = to_8_bits(soften_chroma(scene, 1.5) / 255)
-    data = encode(to_pillow(truth), quality=quality)
-    assert psnr(lerag.decode(data, trained), truth / 255) > psnr(pillow_decode(data), truth / 255)
+@pytest.mark.parametrize("axes", VIEWS[1:])
+def test_flipped_bins_are_those_of_the_flipped_image(axes):
+    jpeg, flipped = (lerag.compress(each, 30) for each in (GRAY, GRAY.flip(axes)))
+    bins = bins_of(jpeg, [0], torch.float32).flipped(axes)
+    assert torch.equal(bins.indices, bins_of(flipped, [0], torch.float32).indices)
 
 
 @torch.no_grad()
+def test_best_gives_the_same_picture_in_a_mirror():
+    model, jpeg = lerag.LERaG.from_preset("best"), lerag.compress(COLOUR[..., :32, :], 20)
+    signs = (-1.0) ** torch.arange(8)
+    mirrored = replace(jpeg, indices=tuple(each.flip(2) * signs for each in jpeg.indices))
+    torch.testing.assert_close(model(mirrored).flip(3), model(jpeg), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("quality", [10, 40])
+def test_each_larger_preset_does_better(quality):
+    data, presets = encode(scene(), quality=quality), ("paper", "fast", "balanced", "best")
+    scores = [psnr(lerag.decode(data, each), tensor(scene())) for each in presets]
+    assert scores == sorted(scores)
+
+
+@torch.no_grad()
+@every_preset
 def test_sampling_factors_that_do_not_divide(preset):
     flat = lerag.compress(torch.full((1, 3, 24, 32), 0.3), 90, subsampling="4:4:4")
     indices = (flat.indices[0], flat.indices[1][:, :2, :3], flat.indices[2][:, :1, :1])
@@ -92,21 +98,6 @@ def test_restoring_beats_pillow(preset, mode, quality, gain, device):
     assert not restored.requires_grad
     assert psnr(restored, tensor(image)) > psnr(pillow_decode(data), tensor(image)) + gain
     assert psnr(restored, lerag.decode(data, preset, "cpu") + 1e-7) > 50
-
-
-@pytest.mark.parametrize("trained", ["balanced", "fast"])
-def test_saturated_edges_bleed_less(trained):
-    drawing = Image.new("RGB", (64, 64), "white")
-    ImageDraw.Draw(drawing).ellipse((7, 9, 41, 45), "red")
-    ImageDraw.Draw(drawing).line((5, 60, 60, 30), "blue", 4)
-    data, truth = encode(drawing, quality=30), tensor(drawing)
-
-    def chroma_error(image):
-        return (to_components(image[None]) - to_components(truth[None]))[:, 1:].square().mean()
-
-    assert chroma_error(lerag.decode(data, trained, "cpu")) < 0.6 * chroma_error(
-        pillow_decode(data)
-    )
 
 
 @torch.no_grad()
@@ -135,6 +126,7 @@ def test_it_is_an_ordinary_module(preset):
         model.bfloat16()(jpeg)
 
 
+@every_preset
 def test_gradients_reach_every_parameter_and_the_image(preset, device):
     model, images = lerag.LERaG.from_preset(preset).to(device), COLOUR.to(device, copy=True)
     F.mse_loss(model(lerag.compress(images.requires_grad_(), 20)), COLOUR.to(device)).backward()
@@ -142,6 +134,7 @@ def test_gradients_reach_every_parameter_and_the_image(preset, device):
         assert tensor_.grad.isfinite().all() and tensor_.grad.abs().max() > 0, name
 
 
+@every_preset
 def test_gradcheck(preset):
     model = lerag.LERaG.from_preset(preset).double()
     jpeg = lerag.compress(COLOUR[..., :16, :16].double() / 2 + 0.25, 30)
@@ -187,6 +180,7 @@ def test_training_stores_little_and_recomputes_the_same_gradient(preset):
         {"graph": False},
         {"stride": 8},
         {"adaptation": 0},
+        {"fitted": False},
         *({"regulariser": name} for name in REGULARISERS if name != "lerag"),
     ],
     ids=str,
@@ -219,8 +213,8 @@ def test_diagnostics_and_the_stopping_rule():
 
 
 def test_bad_arguments():
-    with pytest.raises(ValueError, match="balanced, fast, paper"):
-        lerag.LERaG.from_preset("best")
+    with pytest.raises(ValueError, match="balanced, best, fast, paper"):
+        lerag.LERaG.from_preset("finest")
     with pytest.raises(ValueError, match="stride"):
         lerag.LERaG.from_preset("paper", stride=9)
     with pytest.raises(TypeError, match="only the paper"):

@@ -7,6 +7,8 @@ from pathlib import Path
 from PIL import Image
 from samples import photo
 
+from lerag_torch.model.presets import PRESETS
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -34,13 +36,13 @@ def test_an_install_from_git_holds_everything_that_decoding_needs(tmp_path):
     script = (
         "import lerag_torch as lerag; print(lerag.__file__); "
         "[lerag.restore('a.jpg', p) for p in ('balanced', 'fast')]; "
-        "[lerag.decode_to_file('a.jpg', f'{p}.png', p) for p in ('balanced', 'fast', 'paper')]"
+        f"[lerag.decode_to_file('a.jpg', p + '.png', p) for p in {PRESETS}]"
     )
     environment = os.environ | {"PYTHONPATH": str(target)}
     location = subprocess.check_output(
         [sys.executable, "-c", script], cwd=tmp_path, env=environment
     )
     assert location.decode().startswith(str(target))
-    assert [Image.open(path).size for path in tmp_path.glob("*.png")] == [(64, 48)] * 3
+    assert [Image.open(path).size for path in tmp_path.glob("*.png")] == [(64, 48)] * 4
     assert (target / "lerag_torch/integrations/page/index.html").exists()
     assert (target / "bin" / "lerag").exists()

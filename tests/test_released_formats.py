@@ -10,6 +10,7 @@ from samples import photo
 
 import lerag_torch as lerag
 from lerag_torch.cli.main import main
+from lerag_torch.model.presets.storage import SHIPPED
 from lerag_torch.training.checkpoint import load_checkpoint
 
 FILES = Path(__file__).with_name("format_1")
@@ -23,11 +24,42 @@ def test_weights_give_the_image_that_they_gave(kind):
     assert (found - expected).abs().mean() < 0.02 / 255
 
 
-def test_a_checkpoint_resumes(tmp_path, monkeypatch):
+@pytest.mark.parametrize("quality", [85, 100])
+def test_chroma_keeps_its_guards_at_high_qualities(quality):
+    expected = safetensors.torch.load_file(FILES / "fine_decodes.safetensors")[str(quality)]
+    found = lerag.decode(
+        FILES / f"photo_{quality}.jpg", device="cpu", weights=FILES / "trained.safetensors"
+    )
+    torch.testing.assert_close(found, expected, atol=0.01 / 255, rtol=0)
+
+
+@pytest.mark.parametrize("preset", ["balanced", "fast"])
+def test_a_state_dict_loads_into_the_preset_of_today(preset):
+    old, model = (
+        lerag.LERaG.from_weights(FILES / "trained.safetensors"),
+        lerag.LERaG.from_preset(preset),
+    )
+    held = model.luma.log_rates.weight
+    torch.nn.Sequential(model).load_state_dict(torch.nn.Sequential(old).state_dict())
+    jpeg = lerag.read_jpeg(FILES / "photo_100.jpg")
+    assert torch.equal(model(jpeg), old(jpeg))
+    assert model.luma.log_rates.weight is held
+
+
+def test_a_state_dict_of_paper_loads_into_the_preset_of_today():
+    old, model = lerag.LERaG.from_preset("paper", fitted=False), lerag.LERaG.from_preset("paper")
+    model.load_state_dict(old.state_dict())
+    jpeg = lerag.read_jpeg(FILES / "photo.jpg")
+    assert torch.equal(model(jpeg), old(jpeg))
+
+
+# A run that began from a preset finds other weights, of another size, under that name today.
+@pytest.mark.parametrize("start", [FILES / "trained.safetensors", SHIPPED / "fast.safetensors"])
+def test_a_checkpoint_resumes(start, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("images").mkdir()
     photo(32, 32).save("images/photo.png")
-    shutil.copy(FILES / "trained.safetensors", "start")
+    shutil.copy(start, "start")
     shutil.copy(FILES / "checkpoint.safetensors", "run.checkpoint")
     before = load_checkpoint(Path("run.checkpoint"))
     options = "--init start --part luma --batch 2 --crop 16 --device cpu --steps 4"

@@ -1,3 +1,6 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 from samples import encode, libjpeg_encode, photo
@@ -5,6 +8,8 @@ from samples import encode, libjpeg_encode, photo
 import lerag_torch as lerag
 from lerag_torch.evaluation.metrics import outside_bins
 from lerag_torch.model import tiling
+from lerag_torch.model.presets import PRESETS
+from lerag_torch.support.cores import side_by_side
 
 FILES = {
     "gray, wide": encode(photo(21, 330, "L"), quality=5),
@@ -14,6 +19,7 @@ FILES = {
 }
 
 
+@pytest.mark.parametrize("preset", PRESETS)
 @pytest.mark.parametrize("name", FILES)
 def test_tiles_leave_no_seam(preset, name, device):
     whole = lerag.decode(FILES[name], preset, device)
@@ -30,6 +36,33 @@ def test_a_grid_of_tiles_keeps_the_bins():
     tiled = tiling.restore_tiled(model, jpeg, torch.device("cpu"), 90, components=components)
     torch.testing.assert_close(tiled, model(jpeg).detach(), atol=1 / 255, rtol=0)
     assert outside_bins(components, jpeg) == 0
+
+
+@pytest.fixture
+def two_threads():
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)
+
+
+def test_cores_take_an_item_each_and_share_the_odd_one(two_threads):
+    def work(item):
+        is_caller = threading.current_thread() is threading.main_thread()
+        return item, is_caller, torch.get_num_threads(), torch.is_grad_enabled()
+
+    expected = [(n, False, 1, False) for n in range(4)] + [(4, True, 2, False)]
+    assert list(side_by_side(work, range(5))) == expected
+    with ThreadPoolExecutor(1) as later:
+        assert later.submit(torch.get_num_threads).result() == 2
+    with pytest.raises(ZeroDivisionError):
+        list(side_by_side(lambda item: 1 / item, range(4)))
+
+
+@pytest.mark.parametrize("function", [lerag.decode, lerag.restore])
+def test_tiles_on_two_cores_give_the_same_image(function, two_threads):
+    found = function(FILES["4:2:0, tall"], "fast", "cpu", tile_size=90)
+    torch.set_num_threads(1)
+    torch.testing.assert_close(found, function(FILES["4:2:0, tall"], "fast", "cpu", tile_size=90))
 
 
 def test_tile_size_follows_free_memory(monkeypatch):

@@ -1,10 +1,13 @@
 import random
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.stats
 import torch
+from extras import needs
 from isolation import run_isolated
 from samples import encode, photo, pillow_decode, psnr, reopened, tensor
 from scipy.ndimage import gaussian_filter
@@ -12,11 +15,14 @@ from scipy.ndimage import gaussian_filter
 import lerag_torch as lerag
 from lerag_torch.cli.main import main
 from lerag_torch.jpeg.dct import block_dct
-from lerag_torch.model.presets.trained import ARCHITECTURES
+from lerag_torch.jpeg.hard_decoder import hard_decode
+from lerag_torch.model.presets.architecture import ARCHITECTURES
 from lerag_torch.training.crops import Crops, soften_chroma
 from lerag_torch.training.decoder_task import DecoderTask
-from lerag_torch.training.encoders import random_compress, random_tables
+from lerag_torch.training.encoders import random_compress, random_tables, with_real_encoders
 from lerag_torch.training.histories import cropped_once, weathered
+from lerag_torch.training.reshaping import reshaped
+from lerag_torch.training.textures import textured
 
 SMALL = ["--batch", "2", "--crop", "16", "--device", "cpu"]
 
@@ -98,6 +104,62 @@ def test_added_stages_begin_near_the_old_output(capsys):
 def test_a_new_model_has_the_size_of_its_preset(preset):
     shipped = lerag.LERaG.from_preset(preset)
     assert ARCHITECTURES[preset] == (shipped.luma.architecture, shipped.chroma.architecture)
+
+
+@torch.no_grad()
+def test_a_reshaped_loop_keeps_the_layers_that_both_shapes_have():
+    model, jpeg = lerag.LERaG.from_preset("fast"), lerag.compress(tensor(photo())[None], 10)
+    expected, old = model(jpeg), model.luma.state_dict()
+    model.luma = reshaped(model.luma, replace(model.luma.architecture, graph_stages=2))
+    new = model.luma.state_dict()
+    assert old.keys() < new.keys() and all(torch.equal(new[name], old[name]) for name in old)
+    assert psnr(model(jpeg), expected) > 35
+
+
+def test_reshaping_to_a_preset(capsys):
+    assert train("w", "--init", "balanced", "--reshape", "best", steps=1) == 0
+    model = lerag.LERaG.from_weights("w")
+    assert (model.luma.architecture, model.chroma.architecture) == ARCHITECTURES["best"]
+    assert len(model.luma.views) == 4
+    assert train("narrow", "--init", "balanced", "--reshape", "fast") == 1
+    assert "balanced: its luma has" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("mode", ["L", "RGB"])
+def test_real_encoders_bring_their_own_tables_for_the_same_pictures(mode):
+    needs("av"), needs("pyjpegli")
+    images = torch.stack([tensor(photo(mode=mode)).roll(9 * n, 2) for n in range(12)])
+    jpeg = with_real_encoders(lerag.compress(images, 1), images, 1, random.Random(0))
+    assert (jpeg.tables[0][:, 0, 0] < 255).all()
+    assert all(psnr(*pair) > 26 for pair in zip(hard_decode(jpeg), images, strict=True))
+
+
+def test_a_missing_encoder_names_the_extra(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "av", None)
+    assert train("w", "--preset", "fast", "--encoders", "1", "--batch", "12") == 1
+    assert "install the extra `train`" in capsys.readouterr().err
+
+
+def test_textures_add_fine_detail_and_keep_the_brightness():
+    rng, flat = random.Random(0), torch.full((1, 64, 64), 120.0)
+    changes = torch.stack([textured(flat, rng) - flat for _ in range(30)])
+    assert changes.diff().std() > 3
+    assert changes.mean((1, 2, 3)).abs().max() < 12
+
+
+def test_most_textures_are_thin_shadows_and_not_even_waves():
+    rng, flat = random.Random(0), torch.full((1, 64, 64), 120.0)
+    skews = [scipy.stats.skew((textured(flat, rng) - flat).flatten()) for _ in range(40)]
+    assert np.median(skews) < -0.3
+
+
+def test_fitting_paper_moves_its_atoms_and_factors():
+    assert train("w", "--model", "paper", steps=3) == 0
+    fitted, start = lerag.LERaG.from_weights("w"), lerag.LERaG.from_preset("paper", fitted=False)
+    assert not torch.equal(fitted.luma.dictionary, start.luma.dictionary)
+    assert all(each.any() for each in fitted.luma.fit.parameters())
+    jpeg = lerag.compress(tensor(photo())[None], 10)
+    assert psnr(fitted(jpeg), start(jpeg).detach()) > 50
 
 
 def test_luma_can_come_from_other_weights():

@@ -4,22 +4,31 @@ import argparse
 from dataclasses import fields
 from pathlib import Path
 
+from ..model.presets.architecture import ARCHITECTURES
 from .common import Commands, add_runtime_options, positive, start_torch
 
-_MODELS = "the soft decoder (default), or the restorer or strength estimator of lerag restore"
+_MODELS = "a trained decoder (default), paper's atoms and factors, or a part of lerag restore"
+_ENCODERS = "of crops that come from mozjpeg, jpegli and ffmpeg; needs the extra `train`"
 
 
 def add_commands(commands: Commands) -> None:
     """Register both commands."""
     parser = _training_parser(commands, "train", "weights", "train or fine-tune a model")
     add = parser.add_argument
-    add("--model", choices=("decoder", "grid-free", "estimator"), default="decoder", help=_MODELS)
+    add(
+        "--model",
+        choices=("decoder", "paper", "grid-free", "estimator"),
+        default="decoder",
+        help=_MODELS,
+    )
     add("--part", choices=("both", "luma", "chroma"), default="both", help="default: both")
     start = parser.add_mutually_exclusive_group()
     start.add_argument(
-        "--preset", choices=("balanced", "fast"), default="balanced", help="size of a new model"
+        "--preset", choices=ARCHITECTURES, default="balanced", help="size of a new model"
     )
     start.add_argument("--init", metavar="WEIGHTS", help="fine-tune a weights file or a preset")
+    add("--reshape", choices=ARCHITECTURES, help="with --init: give it this preset's layers")
+    add("--encoders", type=float, default=0.0, metavar="SHARE", help=_ENCODERS)
     add("--luma", metavar="WEIGHTS", help="take the luma stages from this file or preset")
     add("--without", choices=("sparse", "graph"), help="leave out a step, for an ablation")
     add("--stages", type=positive, help="of each part being trained; --init can gain some")
@@ -59,8 +68,13 @@ def _training_parser(
 def _train(options: argparse.Namespace) -> int:
     if options.init and options.without:
         raise ValueError("--without builds a new model, so it cannot go with --init")
-    if options.model != "decoder" and options.without:
-        raise ValueError("--without is for decoders only")
+    for name in ("without", "reshape", "encoders"):
+        if options.model != "decoder" and getattr(options, name):
+            raise ValueError(f"--{name} is for decoders only")
+    if options.reshape and not options.init:
+        raise ValueError("--reshape needs --init; --preset sets the size of a new model")
+    if not 0 <= options.encoders <= 1:
+        raise ValueError(f"--encoders must be from 0 to 1, not {options.encoders}")
     if options.learning_rate is None:
         options.learning_rate = 3e-4 if options.init else 2e-3
     if not 0 < options.learning_rate < 1:

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from .dct import block_dct, block_idct
+from .dct import BLOCK, block_dct, block_idct
 
 # Just under 1/2, so that float32 rounding in the DCT cannot carry a coefficient out of its bin.
 HALF_WIDTH = 0.499
@@ -34,6 +35,12 @@ class Bins(NamedTuple):
     def project(self, planes: Tensor, half_width: Tensor | float = HALF_WIDTH) -> Tensor:
         """The nearest planes with every coefficient within `half_width` steps of its centre."""
         return self.pixels(self.offsets(planes).clamp(-half_width, half_width))  # type: ignore[arg-type]
+
+    def flipped(self, axes: tuple[int, ...]) -> "Bins":
+        """The bins of `pixels().flip(axes)`: frequencies that are odd along an axis change sign."""
+        frequency = torch.arange(BLOCK, dtype=self.steps.dtype, device=self.steps.device)
+        order = frequency[:, None] * axes.count(2) + frequency * axes.count(3)
+        return Bins(self.indices.flip(axes) * (1 - 2 * order.remainder(2).flatten()), self.steps)
 
     def coarseness(self) -> Tensor:
         """The mean of each table's 3x3 lowest-frequency steps, as (B, P, 1, 1)."""

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..support.buffers import stored
+from ..support.buffers import constant, stored
 
 BLOCK = 8
 
@@ -51,9 +51,9 @@ def _matmul_may_round(device: str) -> bool:
 
 def block_dct(planes: Tensor) -> Tensor:
     """Pixels (..., H, W) to coefficients (..., H / 8, W / 8, 64), in row-major frequency order."""
-    return exact_matmul(to_blocks(planes), dct_matrix(BLOCK, planes).T)
+    return exact_matmul(to_blocks(planes), constant(dct_matrix, BLOCK, planes).T)
 
 
 def block_idct(coefficients: Tensor) -> Tensor:
     """The inverse of `block_dct`."""
-    return from_blocks(exact_matmul(coefficients, dct_matrix(BLOCK, coefficients)))
+    return from_blocks(exact_matmul(coefficients, constant(dct_matrix, BLOCK, coefficients)))

@@ -1,6 +1,6 @@
 """Which loop restores which component of a JPEG. The module, tiling and training all call this."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import NamedTuple, Protocol
 
@@ -67,9 +67,28 @@ def to_image(jpeg: JpegCoefficients, components: Sequence[Component]) -> Tensor:
     return from_components(stacked, jpeg.colour_space).clamp(0, 1)
 
 
+def _over_views(
+    loop: Loop, restore: Callable[..., list[Tensor]], bins: Bins, *guides: Tensor
+) -> list[Tensor]:
+    """The mean over the loop's views. Bins are convex, so it lies inside them as each view does."""
+
+    def through(axes: tuple[int, ...]) -> list[Tensor]:
+        if not axes:
+            return restore(bins, *guides)
+        flipped = restore(bins.flipped(axes), *(guide.flip(axes) for guide in guides))
+        return [each.flip(axes) for each in flipped]
+
+    views = [through(axes) for axes in loop.views]
+    if len(views) == 1:
+        return views[0]
+    return [torch.stack(each).mean(0) for each in zip(*views, strict=True)]
+
+
 def _restore_alone(loop: Loop, jpeg: JpegCoefficients, component: int, rates: Rates) -> Component:
-    bins = bins_of(jpeg, [component], loop.dtype)
-    samples = loop(bins, None, rates.get(component)).gray_levels()
+    def restore(bins: Bins) -> list[Tensor]:
+        return [loop(bins, None, rates.get(component)).gray_levels()]
+
+    (samples,) = _over_views(loop, restore, bins_of(jpeg, [component], loop.dtype))
     return Component(samples[:, 0], upsample(samples, ratio_of(jpeg, component)))
 
 
@@ -88,9 +107,12 @@ def _restore_chroma(
     luma = fit(luma, rows * most[0] // own_factors[0], columns * most[1] // own_factors[1])
     # The loop takes chroma to be centred, so it works in a frame where it is.
     luma = shift_half_pixel(luma, cositing_of(jpeg), forwards=True)
-    guide = fit(downsample(luma, ratio), rows, columns)
     pair_rates = torch.cat([rates[each] for each in pair], 1) if pair[0] in rates else None
-    estimate = loop(bins, guide, pair_rates)
-    samples, full = estimate.gray_levels(), loop.upsample(estimate, luma, ratio)
+
+    def restore(bins: Bins, luma: Tensor) -> list[Tensor]:
+        estimate = loop(bins, fit(downsample(luma, ratio), rows, columns), pair_rates)
+        return [estimate.gray_levels(), loop.upsample(estimate, luma, ratio)]
+
+    samples, full = _over_views(loop, restore, bins, luma)
     full = shift_half_pixel(full, cositing_of(jpeg), forwards=False)
     return [Component(samples[:, each - 1], full[:, each - 1 : each]) for each in group]

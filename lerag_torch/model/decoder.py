@@ -13,6 +13,7 @@ from ..jpeg.sampling import fit
 from .components import restore_components, to_image
 from .loop import Estimate, Loop, rms_change
 from .presets import storage
+from .presets.migration import adopt_format_1
 
 
 class Iteration(NamedTuple):
@@ -50,7 +51,7 @@ class LERaG(nn.Module):
 
     @classmethod
     def from_preset(cls, preset: str = "balanced", **settings: Any) -> "LERaG":
-        """A new "balanced", "fast" or "paper" model. Only "paper" takes settings."""
+        """A new "balanced", "best", "fast" or "paper" model. Only "paper" takes settings."""
         return cls(*storage.load_preset(preset, **settings))
 
     @classmethod
@@ -61,6 +62,10 @@ class LERaG(nn.Module):
     def save_weights(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the parameters and configuration as safetensors."""
         storage.save_weights(self.luma, self.chroma, path, overwrite=overwrite)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
+        adopt_format_1(self.luma, self.chroma, state, prefix)
+        super()._load_from_state_dict(state, prefix, *others)
 
     def forward(self, jpeg: JpegCoefficients | dict[str, Any]) -> Tensor:
         if isinstance(jpeg, dict):

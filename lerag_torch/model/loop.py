@@ -15,6 +15,9 @@ from ..support.buffers import is_transformed
 T = TypeVar("T")
 Memory = TypeVar("Memory")
 
+# The axes of (B, P, H, W) along which each view is flipped.
+VIEWS: tuple[tuple[int, ...], ...] = ((), (2, 3), (2,), (3,))
+
 
 class Estimate(NamedTuple, Generic[Memory]):
     """What one step hands to the next.
@@ -66,12 +69,14 @@ class Loop(nn.Module):
         reach: samples of context that a tile needs on each side.
         period: tiles must start on a multiple of this many samples.
         checkpointing: keep one iteration's activations at a time when training.
+        views: the flips of the planes that are each restored, and then averaged.
     """
 
     tolerance = 0.0
     reach = 32
     period = 8
     checkpointing = True
+    views = VIEWS[:1]
 
     def __init__(self) -> None:
         super().__init__()

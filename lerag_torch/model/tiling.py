@@ -1,9 +1,9 @@
 """Restoring an image of any size in overlapping tiles."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,9 +13,10 @@ from ..jpeg.coefficients import JpegCoefficients, crop, largest_factors, ratio_o
 from ..jpeg.dct import BLOCK
 from ..jpeg.sampling import FULL, Ratio
 from ..reading.picture import Stored, channels_of, part_of, size_of
-from .components import Rates, loop_for, restore_components, to_image
+from ..support.cores import side_by_side
+from .components import Component, Rates, loop_for, restore_components, to_image
 from .decoder import LERaG
-from .loop import Loop
+from .loop import Loop, iterate
 from .routes import Restorers, restore_part
 
 
@@ -27,6 +28,7 @@ class Tile(NamedTuple):
     corner: tuple[int, int]
 
 
+T = TypeVar("T")
 Progress = Callable[[Sequence[Tile]], Iterable[Tile]]
 
 # On a CPU, larger tiles lose more to cache misses and page faults than they save in margins.
@@ -67,10 +69,14 @@ def restore_tiled(
     rates = _file_rates(model, jpeg, device) if len(tiles) > 1 else {}
     shape = (len(jpeg), len(jpeg.indices), *jpeg.size)
     result = torch.empty(shape, dtype=torch.float32, device=output_device)
-    for tile in progress(tiles):
+
+    def restore(tile: Tile) -> tuple[Tensor, list[Component]]:
         part = crop(jpeg, tile.rows, tile.columns).to(device)
         planes = restore_components(model, part, rates)
-        _paste(to_image(part, planes), result, tile, FULL)
+        return to_image(part, planes), planes
+
+    for tile, (image, planes) in zip(progress(tiles), _each(model, restore, tiles), strict=True):
+        _paste(image, result, tile, FULL)
         for number, whole in enumerate(components):
             _paste(planes[number].samples, whole, tile, ratio_of(jpeg, number))
     return result
@@ -104,11 +110,21 @@ def restore_routed(
     tiles = _tiles(size_of(stored), side, device, needs)
     rates = {} if isinstance(stored, Tensor) else _file_rates(decoder, stored, device)
     result = torch.empty(1, channels, *size_of(stored), dtype=torch.float32, device=output_device)
-    for tile in progress(tiles):
+
+    def restore(tile: Tile) -> Tensor:
         part = part_of(stored, tile.rows, tile.columns).to(device)
         origin = (tile.rows.start, tile.columns.start)
-        _paste(restore_part(models, part, history, strength, origin, rates), result, tile, FULL)
+        return restore_part(models, part, history, strength, origin, rates)
+
+    for tile, image in zip(progress(tiles), _each(decoder, restore, tiles), strict=True):
+        _paste(image, result, tile, FULL)
     return result
+
+
+def _each(model: LERaG, restore: Callable[[Tile], T], tiles: Sequence[Tile]) -> Iterator[T]:
+    # Compiled code has its number of threads built in.
+    is_eager_cpu = next(model.parameters()).is_cpu and model.luma.iterate is iterate
+    return side_by_side(restore, tiles) if is_eager_cpu else map(restore, tiles)
 
 
 def _tiles(

@@ -36,7 +36,7 @@ def decode(
 
     Args:
         source: a path, bytes, a binary file, or a 1-D uint8 tensor.
-        preset: "balanced", "fast" or "paper".
+        preset: "balanced", "best", "fast" or "paper".
         device: None takes CUDA when there is one.
         weights: a weights or dictionary file to use in place of the preset.
         compile: use `torch.compile` for the trained presets; the first call is slow.

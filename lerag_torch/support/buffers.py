@@ -1,5 +1,8 @@
 """Saving memory traffic in inference, where it costs a CPU more than the arithmetic."""
 
+from collections.abc import Callable
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
@@ -21,6 +24,18 @@ def reuse(spent: Tensor) -> Tensor | None:
     return spent if _is_eager_inference() else None
 
 
+def constant(make: Callable[[int, Tensor], Tensor], size: int, like: Tensor) -> Tensor:
+    """`make(size, like)`, read-only. It may depend on the dtype and device of `like` alone."""
+    if type(like) is Tensor and like.is_cpu and _is_eager_inference():
+        return _remembered(make, size, like.dtype)
+    return make(size, like)
+
+
+@lru_cache(maxsize=16)
+def _remembered(make: Callable[[int, Tensor], Tensor], size: int, dtype: torch.dtype) -> Tensor:
+    return make(size, torch.empty(0, dtype=dtype, device="cpu"))
+
+
 def stored(tensor: Tensor) -> Tensor:
     """Make the compiler store `tensor` in its present shape.
 
@@ -32,9 +47,16 @@ def stored(tensor: Tensor) -> Tensor:
     return tensor.as_strided(tensor.shape, tensor.stride())
 
 
-def flat_planes(planes: Tensor) -> Tensor:
-    """(B, P, H, W) to (B, P, H * W)."""
-    return stored(planes).flatten(2)
+def sum_after_frame(planes: Tensor, other: Tensor, length: int, value: float) -> Tensor:
+    """`planes + other`, flattened to (B, P, length + H * W), after `length` copies of `value`."""
+    if not _is_eager_inference():
+        frame = planes.new_full((*planes.shape[:2], length), value)
+        return torch.cat([frame, stored(planes + other).flatten(2)], 2)
+    shape = (*planes.shape[:2], length + planes.shape[2] * planes.shape[3])
+    result = planes.new_empty(shape)
+    result[..., :length] = value
+    torch.add(planes, other, out=result[..., length:].unflatten(2, planes.shape[2:]))
+    return result
 
 
 def subtract_product(total: Tensor, one: Tensor, other: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from ..jpeg.sampling import fit
 from ..support.files import PathLike
 from ..support.images import find_images, load_image, to_gray
 from .graphics import draw_graphic
+from .textures import textured
 
 _GRAPHICS_POOL = 600
 # Larger images count as this many pixels, or a few flat screenshots would fill the batches.
@@ -21,7 +22,7 @@ _MOST_AREA = 1 << 20
 _RESIZED_SHARE = 0.3
 # Scans, video frames and demosaiced photos have softer chroma than luma: by a blur of about 1.5
 # pixels in the Kodak scenes. A model that never meets them paints luma's detail into their colours.
-_SOFT_CHROMA_SHARE = 0.4
+_SOFT_CHROMA_SHARE, _SOFT_GRAPHICS_SHARE = 0.4, 0.15
 # Gray and sepia pictures that were saved as colour.
 _TONED_SHARE = 0.05
 
@@ -50,10 +51,16 @@ def soften_chroma(image: Tensor, sigma: float) -> Tensor:
 class Crops:
     """Samples images, all gray or all colour, in proportion to their area, and synthetic ones."""
 
-    def __init__(self, images: list[Tensor], seed: int, graphics_share: float = 0.04) -> None:
+    def __init__(
+        self,
+        images: list[Tensor],
+        seed: int,
+        graphics_share: float = 0.04,
+        texture_share: float = 0.0,
+    ) -> None:
         self.images, self.colour = images, len(images[0]) == 3
         self.areas = [image[0].numel() for image in self.images]
-        self.seed, self.graphics_share = seed, graphics_share
+        self.seed, self.graphics_share, self.texture_share = seed, graphics_share, texture_share
         self.graphics: dict[int, Tensor] = {}
 
     def batch(self, count: int, height: int, width: int, rng: random.Random) -> Tensor:
@@ -76,9 +83,12 @@ class Crops:
         crop = crop.flip(2) if rng.random() < 0.5 else crop
         if len(crop) == 3 and not self.colour:
             crop = crop.mean(0, keepdim=True)
+        if self.texture_share and not is_graphic and rng.random() < self.texture_share:
+            crop = textured(crop, rng)
         if self.colour and rng.random() < 0.25:
             crop = crop[rng.sample(range(3), 3)]
-        if self.colour and not is_graphic and rng.random() < _SOFT_CHROMA_SHARE:
+        soft_share = _SOFT_GRAPHICS_SHARE if is_graphic else _SOFT_CHROMA_SHARE
+        if self.colour and rng.random() < soft_share:
             crop = soften_chroma(crop, rng.uniform(0.6, 2))
         if self.colour and rng.random() < _TONED_SHARE:
             tone = [1 + rng.choice((0, 0.3)) * rng.uniform(-1, 1) for _ in range(3)]
@@ -100,5 +110,6 @@ class Crops:
     def _graphic(self, rng: random.Random) -> Tensor:
         number = rng.randrange(_GRAPHICS_POOL)
         if number not in self.graphics:
-            self.graphics[number] = draw_graphic(random.Random(f"{self.seed} graphic {number}"))
+            painting = random.Random(f"{self.seed} graphic {number}")
+            self.graphics[number] = draw_graphic(painting, for_chroma=self.colour)
         return self.graphics[number]

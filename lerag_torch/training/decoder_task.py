@@ -6,26 +6,28 @@ import torch
 from torch import Tensor
 
 from ..jpeg.coefficients import JpegCoefficients, bins_of, ratio_of
-from ..jpeg.colour import to_components
+from ..jpeg.colour import from_components, to_components
 from ..jpeg.encoder import SUBSAMPLINGS, compress
-from ..jpeg.sampling import fit, upsample
+from ..jpeg.sampling import fit, interpolate
 from ..model.components import restore_components
 from ..model.decoder import LERaG
 from .crops import Crops
-from .encoders import random_compress
+from .encoders import random_compress, with_real_encoders
 
-_SUBSAMPLING_SHARES = {"4:2:0": 0.65, "4:4:4": 0.23, "4:2:2": 0.06, "4:4:0": 0.06}
+_SUBSAMPLING_SHARES = {"4:2:0": 0.7, "4:4:4": 0.2, "4:2:2": 0.05, "4:4:0": 0.05}
 _VALIDATION_QUALITIES = (10, 40)
 _VALIDATION_SIDE = 256
+# A pixel whose colour is this many gray levels worse than the plain one is seen as a speck.
+_SPECK, _SPECK_WEIGHT = 20.0, 4.0
 
 
 class DecoderTask:
-    """The loss and the validation score."""
+    """The loss and the validation score. Gray crops train luma, and colour crops chroma."""
 
     score_format = "gain {:.3f} dB"
 
-    def __init__(self, model: LERaG) -> None:
-        self.model = model
+    def __init__(self, model: LERaG, real_share: float = 0) -> None:
+        self.model, self.real_share = model, real_share
 
     def loss(self, crops: Crops, count: int, side: int, rng: random.Random) -> Tensor:
         """Squared error on a fresh batch, each crop's relative to that of its plain decode.
@@ -39,11 +41,16 @@ class DecoderTask:
         images = crops.batch(count, side * rows, side * columns, rng)
         images = images.to(next(self.model.parameters()).device)
         jpeg = random_compress(images, subsampling, rng)
-        error, plain_error = _errors(self.model, jpeg, images)
+        jpeg = with_real_encoders(jpeg, images, self.real_share, rng)
+        errors, plain_errors = _errors(self.model, jpeg, images), _errors(None, jpeg, images)
+        cost = _mean_square(errors)
+        if crops.colour:
+            excess = errors.abs().amax(1, True) - plain_errors.abs().amax(1, True)
+            cost = cost + _SPECK_WEIGHT * _mean_square((excess - _SPECK).relu())
         # Without a floor near the table's typical error, flat crops would drown out the rest.
         coarseness = bins_of(jpeg, [int(crops.colour)], images.dtype).coarseness().flatten()
-        floor = coarseness**0.85 * (0.4 if crops.colour else 1.5)
-        return (error / (plain_error + floor)).mean()
+        floor = coarseness**0.85 * (0.6 if crops.colour else 1.5)
+        return (cost / (_mean_square(plain_errors) + floor)).mean()
 
     @torch.no_grad()
     def score(self, images: list[Tensor]) -> float:
@@ -54,20 +61,24 @@ class DecoderTask:
             centre = image[:, top : top + _VALIDATION_SIDE, left : left + _VALIDATION_SIDE] / 255
             batch = centre.expand(len(_VALIDATION_QUALITIES), -1, -1, -1)
             batch = batch.to(next(self.model.parameters()).device)
-            error, plain_error = _errors(self.model, compress(batch, _VALIDATION_QUALITIES), batch)
-            gains.append(10 * ((plain_error + 1e-3) / (error + 1e-3)).log10())
+            jpeg = compress(batch, _VALIDATION_QUALITIES)
+            error, plain = (_mean_square(_errors(each, jpeg, batch)) for each in (self.model, None))
+            gains.append(10 * ((plain + 1e-3) / (error + 1e-3)).log10())
         return float(torch.cat(gains).mean())
 
 
-def _errors(model: LERaG, jpeg: JpegCoefficients, images: Tensor) -> tuple[Tensor, Tensor]:
+def _errors(model: LERaG | None, jpeg: JpegCoefficients, images: Tensor) -> Tensor:
+    """In gray levels, of a model or the plain decode: gray, or RGB under the true luma."""
     part = [0] if images.shape[1] == 1 else [1, 2]
-    truth = to_components(images)[:, part]
-    # As a mere guide, luma learns nothing from chroma's error.
-    components = restore_components(model, jpeg, frozen_luma=part != [0])
-    restored = torch.cat([components[each].full for each in part], 1)
-    plain = upsample(bins_of(jpeg, part, images.dtype).pixels(), ratio_of(jpeg, part[0]))
+    if model is None:
+        planes = interpolate(bins_of(jpeg, part, images.dtype).pixels(), ratio_of(jpeg, part[0]))
+    else:
+        # As a mere guide, luma learns nothing from chroma's error.
+        components = restore_components(model, jpeg, frozen_luma=part != [0])
+        planes = torch.cat([components[each].full for each in part], 1)
+    planes = torch.cat([to_components(images)[:, : part[0]], fit(planes, *jpeg.size)], 1)
+    return (from_components(planes, jpeg.colour_space).clamp(0, 1) - images) * 255
 
-    def error(planes: Tensor) -> Tensor:
-        return (fit(planes, *jpeg.size).clamp(-128, 127) - truth).square().mean((1, 2, 3))
 
-    return error(restored), error(plain)
+def _mean_square(errors: Tensor) -> Tensor:
+    return errors.square().mean((1, 2, 3))

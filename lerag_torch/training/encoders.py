@@ -9,9 +9,14 @@ from torch import Tensor
 
 from ..jpeg.coefficients import JpegCoefficients
 from ..jpeg.encoder import component_tables, quantize, transform
+from ..jpeg.reader import read_jpeg
 from ..jpeg.tables import libjpeg_tables
+from ..support.images import to_8_bits, to_pillow
+from .real_encoders import REAL_ENCODERS
 
 _TRELLIS_SHARE = 0.06
+# Chroma can lose to a plain decode only under fine tables, so it meets more of them.
+_FINE_CHROMA_SHARE = 0.16
 _FREQUENCY = np.arange(8)
 
 
@@ -36,7 +41,12 @@ def random_tables(rng: random.Random) -> Tensor:
 
 def random_compress(images: Tensor, subsampling: str, rng: random.Random) -> JpegCoefficients:
     """Quantize each image with its own tables, a few of them as a trellis encoder would."""
-    tables = component_tables(images, 0, torch.stack([random_tables(rng) for _ in images]))
+    fine_share = _FINE_CHROMA_SHARE * (images.shape[1] == 3)
+    drawn = [
+        _fine_tables(rng) if fine_share and rng.random() < fine_share else random_tables(rng)
+        for _ in images
+    ]
+    tables = component_tables(images, 0, torch.stack(drawn))
     eagerness = [rng.uniform(0.1, 0.4) * (rng.random() < _TRELLIS_SHARE) for _ in images]
     # A trellis saves most bits by dropping lone high frequencies, and leaves DC alone.
     profile = images.new_tensor(((_FREQUENCY[:, None] + _FREQUENCY) / 6).clip(max=1) ** 0.5)
@@ -46,6 +56,28 @@ def random_compress(images: Tensor, subsampling: str, rng: random.Random) -> Jpe
         for plane, table in zip(transform(images, subsampling), tables, strict=True)
     ]
     return quantize(shrunk, tables, images, subsampling)
+
+
+def with_real_encoders(
+    jpeg: JpegCoefficients, images: Tensor, share: float, rng: random.Random
+) -> JpegCoefficients:
+    """Overwrite `share` of a batch with the same images from mozjpeg, jpegli or ffmpeg."""
+    for number, image in enumerate(images):
+        if not share or rng.random() >= share:
+            continue
+        encode, settings = rng.choice(list(REAL_ENCODERS.values()))
+        setting = round(log_uniform(rng, *settings))
+        real = read_jpeg(encode(to_pillow(to_8_bits(image).cpu()), setting))
+        if len(image) == 1 or real.sampling == jpeg.sampling:
+            for ours, theirs in ((jpeg.indices, real.indices), (jpeg.tables, real.tables)):
+                for batch, component in zip(ours, theirs, strict=False):
+                    batch[number] = component[0]
+    return jpeg
+
+
+def _fine_tables(rng: random.Random) -> Tensor:
+    """libjpeg's, from quality 75 to 100."""
+    return torch.from_numpy(libjpeg_tables(101 - int(log_uniform(rng, 1, 27)))).float()
 
 
 def log_uniform(rng: random.Random, low: float, high: float) -> float:

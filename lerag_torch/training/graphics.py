@@ -14,9 +14,10 @@ _SIDE = 320
 _CHARACTERS = string.ascii_letters + string.digits + "      .,-()?"
 
 
-def draw_graphic(rng: random.Random) -> Tensor:
+def draw_graphic(rng: random.Random, for_chroma: bool = False) -> Tensor:
     """One random RGB picture as uint8 (3, 320, 320)."""
-    painter = rng.choices((_shapes, _cartoon, _pixel_art, _pattern), (9, 7, 2, 2))[0]
+    painters = (_shapes, _cartoon, _pixel_art, _pattern, _clip_art)
+    painter = rng.choices(painters, (9, 7, 2, 2, 8 * for_chroma))[0]
     canvas = painter(rng)
     if painter in (_shapes, _cartoon):
         _write(canvas, rng)
@@ -85,6 +86,31 @@ def _cartoon(rng: random.Random) -> Image.Image:
     return canvas.reduce(zoom)
 
 
+def _clip_art(rng: random.Random) -> Image.Image:
+    """Pure colours, thin black or white lines and text, at the edge of what RGB can hold."""
+
+    def pure() -> tuple[int, ...]:
+        return tuple(rng.sample((0, 255, rng.choice((0, 255, rng.randrange(256)))), 3))
+
+    zoom = rng.choice((1, 1, 2))
+    paper, ink = rng.sample(((255,) * 3, (0,) * 3), 2)
+    canvas = Image.new("RGB", (_SIDE * zoom,) * 2, paper)
+    pen = ImageDraw.Draw(canvas)
+    for _ in range(rng.randint(30, 120)):
+        left, top = (rng.randrange(-20, _SIDE) * zoom for _ in "xy")
+        box = (left, top, left + rng.randint(8, 80) * zoom, top + rng.randint(8, 80) * zoom)
+        width, kind = rng.choice((1, 1, 2, 3)) * zoom, rng.random()
+        if kind < 0.55:
+            (pen.ellipse if kind < 0.3 else pen.rectangle)(box, pure(), ink, width * (kind > 0.05))
+        elif kind < 0.75:
+            end = (left + rng.randint(-150, 150) * zoom, box[3])
+            pen.line((left, top, *end), rng.choice((pure(), ink)), width)
+        else:
+            word = "".join(rng.choices(_CHARACTERS, k=12))
+            pen.text((left, top), word, pure(), ImageFont.load_default(rng.randint(10, 28) * zoom))
+    return canvas.reduce(zoom)
+
+
 def _pixel_art(rng: random.Random) -> Image.Image:
     cell = rng.choice((1, 2, 3, 4, 4, 6, 8, 8, 16))
     small = _cartoon(rng).resize((_SIDE // cell + 1,) * 2, Image.Resampling.NEAREST)
@@ -106,6 +132,7 @@ def _pattern(rng: random.Random) -> Image.Image:
     tile = np.random.default_rng(rng.getrandbits(32)).uniform(-1, 1, (side, side))
     tiled = np.tile(tile, (_SIDE // side + 1,) * 2)[:_SIDE, :_SIDE]
     field = rng.choice((one, one * other, np.maximum(one, other) - 0.7, one + other + shade, tiled))
+    field = field + rng.choice((0, rng.uniform(-0.8, 0.8), rng.uniform(-0.8, 0.8)))
     mask = ((field * rng.choice((1, 3, 100))).clip(-1, 1) * 127.5 + 127.5).astype(np.uint8)
     return Image.composite(_background(_SIDE, rng), _shapes(rng), Image.fromarray(mask))
 

@@ -3,11 +3,8 @@
 import io
 import math
 import random
-import tempfile
-from pathlib import Path
 from typing import NamedTuple
 
-import jpeglib
 import numpy as np
 import torch
 from PIL import Image, ImageFilter
@@ -18,6 +15,7 @@ from ..jpeg.tables import damage_level, libjpeg_tables
 from ..support.images import from_pillow, to_pillow
 from .crops import Crops
 from .encoders import log_uniform, random_tables
+from .real_encoders import mozjpeg
 
 _KERNELS = {
     Image.Resampling.BICUBIC: 10,
@@ -156,7 +154,4 @@ def _reopened(image: Image.Image, image_format: str, **options: object) -> Image
 
 def through_mozjpeg(image: Image.Image, quality: int) -> Image.Image:
     """The picture after a save by mozjpeg, with its own tables and its trellis."""
-    with jpeglib.version("mozjpeg403"), tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "crop.jpg")
-        jpeglib.from_spatial(np.atleast_3d(np.array(image))).write_spatial(str(path), qt=quality)
-        return Image.open(io.BytesIO(path.read_bytes()))
+    return Image.open(io.BytesIO(mozjpeg(image, quality)))

@@ -23,18 +23,26 @@ class Recipe:
     crop: int
     learning_rate: float
     seed: int
+    reshape: str | None = None
+    encoders: float = 0.0
 
     @property
     def parts(self) -> tuple[str, ...]:
         """The planes that it learns from, which are also the names of the loops to train."""
-        if self.model == "estimator":
+        if self.model in ("estimator", "paper"):
             return ("luma",)
         return PARTS if self.part == "both" else (self.part,)
 
+    def graphics_share(self, part: str) -> float:
+        """Of synthetic crops. Drawings get passed around the most, and strain chroma the most."""
+        if self.model == "paper":
+            return 0.0
+        return 0.08 if (self.model, part) == ("decoder", "luma") else 0.12
+
     @property
-    def graphics_share(self) -> float:
-        """Of synthetic crops. Drawings and screenshots are what gets passed around the most."""
-        return 0.04 if self.model == "decoder" else 0.12
+    def texture_share(self) -> float:
+        """Of photos that get a synthetic fabric or facade."""
+        return 0.07 if self.model == "decoder" else 0.0
 
     def rate_at(self, step: int) -> float:
         """Warm-up, a plateau, then linear decay."""

@@ -11,15 +11,19 @@ from ..history.estimator import Estimator
 from ..model.compilation import compile_loop
 from ..model.decoder import LERaG
 from ..model.grid_free import GridFree
+from ..model.loop import VIEWS
 from ..model.presets import PRESETS, storage
+from ..model.presets.architecture import ARCHITECTURES, Architecture
+from ..model.presets.paper import PaperLoop
+from ..model.presets.paper_fit import PaperFit
 from ..model.presets.soft_limits import SoftLimitLoop
-from ..model.presets.trained import ARCHITECTURES, TrainedLoop
-from ..model.presets.trained_stage import Architecture
+from ..model.presets.trained import TrainedLoop
 from .crops import Crops
 from .decoder_task import DecoderTask
 from .estimator_task import EstimatorTask
 from .grid_free_task import GridFreeTask
 from .recipe import PARTS, Recipe
+from .reshaping import deepened, reshaped
 
 
 class Task(Protocol):
@@ -43,19 +47,35 @@ def prepare(
     if recipe.model == "estimator":
         estimator = Estimator.from_weights(recipe.init) if recipe.init else Estimator()
         return EstimatorTask(estimator.to(device)), estimator
+    if recipe.model == "paper":
+        return _paper_task(recipe, device)
     luma, chroma = (_initial_loop(recipe, part) for part in PARTS)
     task: Task
     if isinstance(luma, SoftLimitLoop) and isinstance(chroma, SoftLimitLoop):
         decoder = LERaG(_decoder_like(luma, "luma"), _decoder_like(chroma, "chroma"))
         task = GridFreeTask(GridFree(luma, chroma), decoder.requires_grad_(False).to(device))
     else:
-        task = DecoderTask(LERaG(luma, chroma))
+        task = DecoderTask(LERaG(luma, chroma), recipe.encoders)
     task.model.requires_grad_(False).to(device)
     for loop in (luma, chroma):
-        loop.checkpointing = False
+        loop.checkpointing, loop.views = False, VIEWS[:1]
         if compiled:
             compile_loop(loop, any_size=False)
     return task, nn.ModuleList(getattr(task.model, part) for part in parts).requires_grad_(True)
+
+
+def _paper_task(recipe: Recipe, device: torch.device) -> tuple[Task, nn.Module]:
+    model = (
+        LERaG.from_preset("paper", fitted=False) if recipe.init is None else _decoder(recipe.init)
+    )
+    luma = model.luma
+    if not isinstance(luma, PaperLoop):
+        raise ValueError(f"{recipe.init}: is neither a dictionary nor like the preset paper")
+    luma.fit, luma.settings = luma.fit or PaperFit(), replace(luma.settings, fitted=True)
+    luma.checkpointing = False
+    model.requires_grad_(False).to(device)
+    trained = nn.ParameterList([luma.dictionary, *luma.fit.parameters()])
+    return DecoderTask(model), trained.requires_grad_(True)
 
 
 def _initial_loop(recipe: Recipe, part: str) -> TrainedLoop:
@@ -66,26 +86,31 @@ def _initial_loop(recipe: Recipe, part: str) -> TrainedLoop:
         loop: object = storage.load_grid_free(source)[PARTS.index(part)]
     elif recipe.model == "grid-free":
         # The decoder already knows what JPEG does to a picture, and most layers are shared.
-        loop = fresh = SoftLimitLoop(shape, guided=part == "chroma")
-        fresh.load_state_dict(_decoder_like(fresh, part).state_dict(), strict=False)
+        loop = fresh = SoftLimitLoop(replace(shape, views=1, ramps=True), guided=part == "chroma")
+        fresh.load_state_dict(getattr(_decoder(recipe.preset), part).state_dict(), strict=False)
     elif source:
-        model = LERaG.from_preset(source) if source in PRESETS else LERaG.from_weights(source)
-        loop = getattr(model, part)
+        loop = getattr(_decoder(source), part)
     else:
         shape = _without(shape.with_stages(stages or shape.stages), recipe.without)
         return TrainedLoop(shape, guided=part == "chroma")
     name = source or recipe.preset
     if not isinstance(loop, TrainedLoop):
-        raise ValueError(f"{name}: only weights like those of balanced and fast can be trained")
+        raise ValueError(f"{name}: weights like those of paper need --model paper")
     try:
-        return loop.deepened(stages) if stages else loop
+        if recipe.reshape and part in recipe.parts:
+            loop = reshaped(loop, ARCHITECTURES[recipe.reshape][PARTS.index(part)])
+        return deepened(loop, stages) if stages else loop
     except ValueError as error:
         raise ValueError(f"{name}: its {part} {error}") from None
 
 
+def _decoder(source: str) -> LERaG:
+    return LERaG.from_preset(source) if source in PRESETS else LERaG.from_weights(source)
+
+
 def _decoder_like(loop: TrainedLoop, part: str) -> TrainedLoop:
     """The part of the decoder that will run before a grid-free loop of this size."""
-    is_fast = loop.architecture == ARCHITECTURES["fast"][PARTS.index(part)]
+    is_fast = loop.architecture.channels == ARCHITECTURES["fast"][PARTS.index(part)].channels
     return getattr(LERaG.from_preset("fast" if is_fast else "balanced"), part)
 
 

@@ -42,7 +42,10 @@ def train(
     saved = load_checkpoint(checkpoint_path) if checkpoint_path.exists() and not overwrite else None
     check_destination(output, overwrite or saved is not None)
     images = load_parts(folder, recipe.parts)
-    crops = {part: Crops(images[part], recipe.seed, recipe.graphics_share) for part in images}
+    crops = {
+        part: Crops(images[part], recipe.seed, recipe.graphics_share(part), recipe.texture_share)
+        for part in images
+    }
     held_out = list(load_parts(validation, list(crops)).values()) if validation else []
     run = asdict(recipe) | {"set of images": [sum(each.areas) for each in crops.values()]}
     if saved is not None:
@@ -51,6 +54,8 @@ def train(
     with process_group(device) as (rank, device):
         task, trained = prepare(recipe, list(crops), device, compiled)
         model = task.model
+        if saved is not None:  # Before the optimizer sees it, since it may change its size.
+            model.load_state_dict(saved["model"])
         optimizer = SOAP(
             trained.parameters(),
             betas=(0.95, 0.99),
@@ -60,7 +65,6 @@ def train(
         )
         first, best = 0, -float("inf")
         if saved is not None:
-            model.load_state_dict(saved["model"])
             optimizer.load_state_dict(saved["optimizer"])
             first, best = saved["step"], saved["best"]
 
@@ -101,7 +105,8 @@ def train(
 
 
 def _check_same_run(path: Path, saved: dict[str, object], run: dict[str, object]) -> None:
-    saved = {"model": "decoder"} | saved  # Checkpoints of decoders may not name it.
+    # A checkpoint of format 1 lacks these options.
+    saved = {"model": "decoder", "reshape": None, "encoders": 0.0} | saved
     # A run may be made longer or shorter; anything else would be another run.
     if changed := [name for name in run if name != "steps" and saved.get(name) != run[name]]:
         raise ValueError(

@@ -1,3 +1,3 @@
 """The parts that each preset plugs into the loop."""
 
-PRESETS = ("balanced", "fast", "paper")
+PRESETS = ("balanced", "best", "fast", "paper")

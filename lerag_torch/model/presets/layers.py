@@ -89,9 +89,15 @@ def blocks_to_features(coefficients: Tensor) -> Tensor:
 
 
 def add_blocks(cells: Tensor, blocks: Tensor) -> Tensor:
-    """Deal each block's 4 C features out to its four cells, and add them to theirs."""
+    """Deal each block's 4 C features out to its four cells, and add. May overwrite `cells`."""
     dealt = blocks.unflatten(3, (2, -1)).transpose(2, 3)
-    return stored(cells.reshape(dealt.shape) + dealt).reshape(cells.shape)
+    return stored(accumulate(cells.reshape(dealt.shape), dealt)).reshape(cells.shape)
+
+
+def read_blocks(cells: Tensor, layer: nn.Linear) -> Tensor:
+    """`layer(join_cells(cells))`, without the copy."""
+    kernel = layer.weight.unflatten(1, (2, 2, -1)).permute(0, 3, 1, 2)
+    return F.conv2d(cells.permute(0, 3, 1, 2), kernel, layer.bias, stride=2).permute(0, 2, 3, 1)
 
 
 def join_cells(cells: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from ..priors.laplacian import estimate_rates, mmse_offsets
 from ..priors.omp import chunk_size, omp, reconstruct
 from ..priors.patches import PATCH, PatchGrid, around_blocks
 from ..qp import solve_qp
+from .paper_fit import PaperFit, no_factors
 
 # Settings hold at this coarseness (near libjpeg quality 20), and follow a power law from there.
 _REFERENCE_COARSENESS = 32
@@ -48,6 +50,7 @@ class PaperSettings:
     adaptation: float = 1.0
     bin_width: float = 0.26
     qp_steps: int = 5
+    fitted: bool = False
 
     def __post_init__(self) -> None:
         if self.regulariser not in REGULARISERS:
@@ -73,7 +76,7 @@ class PaperMemory(NamedTuple):
 
 
 class PaperLoop(Loop):
-    """The hand-tuned loop. Without a dictionary it has no sparse step."""
+    """Without a dictionary it has no sparse step."""
 
     def __init__(self, dictionary: Tensor | None, settings: PaperSettings) -> None:
         super().__init__()
@@ -85,6 +88,7 @@ class PaperLoop(Loop):
         self.sigma_1 = nn.Parameter(torch.tensor(settings.sigma_1, dtype=torch.float32))
         self.sigma_2 = nn.Parameter(torch.tensor(settings.sigma_2, dtype=torch.float32))
         self.lambda_2 = nn.Parameter(torch.tensor(settings.lambda_2, dtype=torch.float32))
+        self.fit = PaperFit() if settings.fitted else None
 
     @property
     def dtype(self) -> torch.dtype:
@@ -113,7 +117,9 @@ def paper_loops(dictionary: Tensor, settings: PaperSettings) -> tuple[Loop, Loop
     """All priors for luma, and the graph prior alone for chroma."""
     if dictionary.ndim != 2 or len(dictionary) != PATCH**2:
         raise ValueError(f"a dictionary has shape (100, atoms), not {tuple(dictionary.shape)}")
-    chroma = replace(settings, laplacian=False, iterations=min(settings.iterations, 2))
+    chroma = replace(
+        settings, laplacian=False, fitted=False, iterations=min(settings.iterations, 2)
+    )
     return PaperLoop(dictionary.detach(), settings), PaperLoop(None, chroma)
 
 
@@ -151,7 +157,7 @@ class _Iteration:
             atoms = codes.used.sum(1, dtype=chunk.dtype)
             return reconstruct(codes, signals, dictionary) + means, atoms
 
-        patches, atoms = _in_chunks(approximate, chunk_size(dictionary), patches, penalty)
+        patches, atoms = self._in_chunks(approximate, chunk_size(dictionary), patches, penalty)
         if not literal:
             planes = grid.average(patches).view_as(planes)
             patches = blocks.extract(planes)
@@ -161,24 +167,33 @@ class _Iteration:
         settings, loop, bins, planes = self.settings, self.loop, estimate.bins, estimate.planes
         blocks, patches = around_blocks(planes), estimate.memory.targets
         assert patches is not None, "the sparse step comes first"
-        width = min(settings.bin_width, HALF_WIDTH)
+        coarseness = bins.coarseness() / _REFERENCE_COARSENESS
+        factors = no_factors(planes) if loop.fit is None else loop.fit(self.number, coarseness)
+        below, above = (
+            settings.bin_width
+            * factors.zero.where(bins.indices == 0, factors.outer.where(is_outer, factors.inner))
+            for is_outer in (bins.indices < 0, bins.indices > 0)
+        )
+        below, above = below.clamp(max=HALF_WIDTH), above.clamp(max=HALF_WIDTH)
         objective = None
         if settings.graph:
-            patches, objectives = _in_chunks(
-                self._smooth,
+            patches, objectives = self._in_chunks(
+                partial(self._smooth, sigma_2=loop.sigma_2 * factors.sigma_2),
                 _GRAPHS_PER_CHUNK,
                 patches,
                 blocks.extract(planes),
-                loop.sigma_1 * _by_table(bins, settings.sigma_1_exponent),
+                loop.sigma_1 * factors.sigma_1 * _by_table(bins, settings.sigma_1_exponent),
                 loop.lambda_2
+                * factors.lambda_2
                 * self._adaptation(bins)
                 * _by_table(bins, settings.lambda_2_exponent),
-                _per_block((bins.indices - width) * bins.steps),
-                _per_block((bins.indices + width) * bins.steps),
+                _per_block((bins.indices - below) * bins.steps),
+                _per_block((bins.indices + above) * bins.steps),
             )
             objective = _image_means(objectives, planes)
         # Averaging the overlaps leaves the bins again.
-        planes = bins.project(blocks.average(patches).view_as(planes), width)
+        offsets = bins.offsets(blocks.average(patches).view_as(planes)) * factors.gain
+        planes = bins.pixels(offsets.clamp(-below, above))
         return estimate.advance(planes, PaperMemory(None, estimate.memory.atoms, objective))
 
     def _adaptation(self, bins: Bins) -> Tensor:
@@ -197,9 +212,10 @@ class _Iteration:
         lambda_2: Tensor,
         lower: Tensor,
         upper: Tensor,
+        sigma_2: Tensor,
     ) -> tuple[Tensor, Tensor]:
         distances = grid_distances(PATCH, signals)
-        weights = gaussian_weights(signals, distances, sigma_1, self.loop.sigma_2)
+        weights = gaussian_weights(signals, distances, sigma_1, sigma_2)
         regulariser = REGULARISERS[self.settings.regulariser](weights)
         # The paper's T M: the DCT of the block inside a patch. Its rows are orthonormal.
         basis = dct_matrix(BLOCK, signals).unflatten(1, (BLOCK, BLOCK))
@@ -211,6 +227,25 @@ class _Iteration:
 
         weight = lambda_2.clamp(min=0)
         return solve_qp(targets, regulariser, weight, project, self.settings.qp_steps)
+
+    def _in_chunks(
+        self,
+        work: Callable[..., tuple[Tensor, Tensor]],
+        size: int,
+        patches: Tensor,
+        *extras: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """Map `work` over (planes, patches, ...) tensors, with bounded memory in both passes."""
+        if patches.device.type != "cpu":
+            size *= _ACCELERATOR_FACTOR
+        leading = patches.shape[:2]
+        chunks = [
+            each.expand(*leading, -1).flatten(0, 1).split(size) for each in (patches, *extras)
+        ]
+        run = partial(recomputed, work) if self.loop.checkpointing else work
+        results = [run(*chunk) for chunk in zip(*chunks, strict=True)]
+        new_patches, measures = (torch.cat(parts) for parts in zip(*results, strict=True))
+        return new_patches.view_as(patches), measures
 
 
 def _by_table(bins: Bins, exponent: float) -> Tensor:
@@ -224,16 +259,3 @@ def _per_block(coefficients: Tensor) -> Tensor:
 
 def _image_means(values: Tensor, planes: Tensor) -> Tensor:
     return values.detach().reshape(len(planes), -1).mean(1)
-
-
-def _in_chunks(
-    work: Callable[..., tuple[Tensor, Tensor]], size: int, patches: Tensor, *extras: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Map `work` over (planes, patches, ...) tensors, with bounded memory in both passes."""
-    if patches.device.type != "cpu":
-        size *= _ACCELERATOR_FACTOR
-    leading = patches.shape[:2]
-    chunks = [each.expand(*leading, -1).flatten(0, 1).split(size) for each in (patches, *extras)]
-    results = [recomputed(work, *chunk) for chunk in zip(*chunks, strict=True)]
-    new_patches, measures = (torch.cat(parts) for parts in zip(*results, strict=True))
-    return new_patches.view_as(patches), measures

@@ -7,14 +7,14 @@ steps that are thought to have damaged it. So they only limit how far it may mov
 import math
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ...jpeg.bins import Bins
 from ...jpeg.dct import block_dct
+from .architecture import Architecture
 from .layers import CELL_AREA, add_blocks, blocks_to_features, linear, planes_to_cells
 from .trained import TrainedLoop
-from .trained_stage import Architecture, TrainedEstimate, TrainedMemory
+from .trained_stage import TrainedEstimate, TrainedMemory
 
 
 class SoftLimitLoop(TrainedLoop):
@@ -73,4 +73,4 @@ class SoftLimitLoop(TrainedLoop):
     def trust_in_detail(self, estimate: TrainedEstimate) -> Tensor:
         """For chroma, as cells: how much of its own finest detail to keep, in place of luma's."""
         assert self.own_detail is not None
-        return self.own_detail(F.silu(estimate.memory.state)).sigmoid()
+        return self.own_detail(self.active(estimate)).sigmoid()

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,12 +15,12 @@ from torch import Tensor, nn
 from ...support.files import PathLike, atomic_write
 from ..loop import Loop
 from . import PRESETS
+from .architecture import ARCHITECTURES, Architecture
 from .paper import PaperLoop, PaperSettings, paper_loops
 from .soft_limits import SoftLimitLoop
 from .trained import TrainedLoop
-from .trained_stage import Architecture
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER_KEY = "lerag_torch"
 SHIPPED = Path(__file__).parents[2] / "weights"
 GRID_FREE = "grid-free"
@@ -65,13 +65,13 @@ def load_preset(preset: str, **settings: Any) -> tuple[Loop, Loop]:
     if preset not in PRESETS:
         raise ValueError(f"preset must be one of {', '.join(PRESETS)}, not {preset!r}")
     if preset == "paper":
-        dictionary = settings.pop("dictionary", SHIPPED / "dictionary.safetensors")
-        if not isinstance(dictionary, Tensor):
-            dictionary = read_tensors(dictionary, "dictionary")[1]["dictionary"]
-        return paper_loops(dictionary, replace(PaperSettings(), **settings))
+        return _paper(**settings)
     if settings:
         raise TypeError(f"only the paper preset takes settings, but got {', '.join(settings)}")
-    return load_weights(SHIPPED / f"{preset}.safetensors")
+    # `best` is the weights of `balanced` under more views.
+    path = SHIPPED / f"{'balanced' if preset == 'best' else preset}.safetensors"
+    with loading(path, "trained") as (_, tensors, _):
+        return _trained_loops(TrainedLoop, tensors, *ARCHITECTURES[preset])
 
 
 def load_weights(path: PathLike) -> tuple[Loop, Loop]:
@@ -80,7 +80,7 @@ def load_weights(path: PathLike) -> tuple[Loop, Loop]:
         if kind == "dictionary":
             return paper_loops(tensors["dictionary"], PaperSettings())
         if kind == "trained":
-            return _trained_loops(TrainedLoop, tensors, config)
+            return _trained_loops(TrainedLoop, tensors, *_shapes(config))
         loops = paper_loops(tensors["luma.dictionary"], PaperSettings(**config))
         _named(*loops).load_state_dict(tensors)
         return loops
@@ -91,7 +91,7 @@ def load_grid_free(name: PathLike) -> tuple[SoftLimitLoop, SoftLimitLoop]:
     if name in PRESETS:
         name = SHIPPED / f"grid_free_{'fast' if name == 'fast' else 'balanced'}.safetensors"
     with loading(name, GRID_FREE) as (_, tensors, config):
-        return _trained_loops(SoftLimitLoop, tensors, config)
+        return _trained_loops(SoftLimitLoop, tensors, *_shapes(config))
 
 
 @contextmanager
@@ -120,13 +120,32 @@ def save_weights(luma: Loop, chroma: Loop, path: PathLike, *, overwrite: bool) -
     write_tensors(path, kind, _named(luma, chroma).state_dict(), config, overwrite)
 
 
+def _paper(dictionary: Tensor | PathLike | None = None, **changes: Any) -> tuple[Loop, Loop]:
+    """The fitted factors belong to the fitted atoms, so other atoms go without them."""
+    changes.setdefault("fitted", dictionary is None)
+    settings = PaperSettings(**changes)
+    if dictionary is None and settings.fitted:
+        shipped = load_weights(SHIPPED / "paper.safetensors")[0].state_dict()
+        loops = paper_loops(shipped["dictionary"], settings)
+        factors = {name: value for name, value in shipped.items() if name.startswith("fit.")}
+        loops[0].load_state_dict(factors, strict=False)
+        return loops
+    if not isinstance(dictionary, Tensor):
+        path = SHIPPED / "dictionary.safetensors" if dictionary is None else dictionary
+        dictionary = read_tensors(path, "dictionary")[1]["dictionary"]
+    return paper_loops(dictionary, settings)
+
+
+def _shapes(config: dict[str, Any]) -> tuple[Architecture, Architecture]:
+    return Architecture(**config["luma"]), Architecture(**config["chroma"])
+
+
 def _trained_loops(
-    kind: type[Trained], tensors: dict[str, Tensor], config: dict[str, Any]
+    kind: type[Trained], tensors: dict[str, Tensor], luma: Architecture, chroma: Architecture
 ) -> tuple[Trained, Trained]:
-    luma = kind(Architecture(**config["luma"]), guided=False).float()
-    chroma = kind(Architecture(**config["chroma"]), guided=True).float()
-    _named(luma, chroma).load_state_dict(tensors)
-    return luma, chroma
+    loops = kind(luma, guided=False).float(), kind(chroma, guided=True).float()
+    _named(*loops).load_state_dict(tensors)
+    return loops
 
 
 def _named(luma: Loop, chroma: Loop) -> nn.Module:

@@ -1,42 +1,31 @@
-"""The loop unrolled into trained stages: the presets `balanced` and `fast`."""
+"""The loop unrolled into trained stages: the presets `best`, `balanced` and `fast`."""
 
 from collections.abc import Iterable
-from typing import Self, cast
+from typing import cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...jpeg.bins import Bins
-from ...jpeg.sampling import FULL, Ratio, downsample
-from ..loop import Estimate, Loop, Stage
+from ...jpeg.dct import BLOCK
+from ...jpeg.sampling import FULL, Ratio, downsample, interpolate
+from ..loop import VIEWS, Estimate, Loop, Stage
 from ..priors.laplacian import mmse_offsets
+from .architecture import Architecture
+from .chroma import near_colour, upsample_within_gamut
 from .layers import CELL, CELL_AREA, add_blocks, blocks_to_features, cells_to_planes, linear
+from .ramps import trust_in_check, trust_in_move
 from .slopes import confirmed_share, guided_upsample, local_slope
-from .trained_stage import Architecture, TrainedEstimate, TrainedMemory, TrainedStage
-
-# Luma and chroma of a model that `lerag train` starts from scratch.
-ARCHITECTURES = {
-    "balanced": (
-        Architecture(stages=5, channels=64, atoms=128, patch=8, graph_stages=5),
-        Architecture(stages=4, channels=64, atoms=48, patch=8, graph_stages=4),
-    ),
-    "fast": (
-        Architecture(stages=2, channels=32, atoms=64, patch=8, graph_stages=1),
-        Architecture(stages=1, channels=32, atoms=32, patch=8, graph_stages=0),
-    ),
-}
+from .trained_stage import TrainedEstimate, TrainedMemory, TrainedStage
 
 # Quantization noise grows about as coarseness^0.7, so these units make it alike for all tables.
 _NOISE_EXPONENT = 0.7
 _LUMA_UNIT, _CHROMA_UNIT = 1.5, 0.5
 _COARSEST_TRAINED_STEP = 255
-# Near quality 100 the chroma stages smooth true texture away, so only this share of their move
-# is kept at a mean step of 1. All of it is kept from quality 97 down.
-_LEAST_TRUST, _TRUST_PER_STEP = 0.5, 0.2
-# Mean steps over which a file comes to hold enough fine chroma to check the upsampler's slopes:
-# quality 82 to 88.
-_BLIND_STEP, _CLEAR_STEP = 32, 22
+_REACH_PER_STAGE = 2 * BLOCK
+# In gray levels, and in natural logarithms either way.
+_TYPICAL_SLACK, _SLACK_RANGE = 8.0, 3.0
 
 
 class TrainedLoop(Loop):
@@ -45,6 +34,9 @@ class TrainedLoop(Loop):
     def __init__(self, architecture: Architecture, guided: bool) -> None:
         super().__init__()
         self.architecture, self.guided = architecture, guided
+        self.views = VIEWS[: architecture.views]
+        if not architecture.ramps:
+            self.reach = min(_REACH_PER_STAGE * architecture.stages, Loop.reach)
         planes, channels = 1 + guided, architecture.channels
         self.log_rates = linear(64 * planes, 64 * planes, gain=0.1)
         self.read_table = linear(64 * planes, 4 * channels, gain=0.5)
@@ -55,22 +47,12 @@ class TrainedLoop(Loop):
             for number in range(architecture.stages)
         )
         self.slopes = linear(channels, 2 * planes * CELL_AREA, gain=0.1) if guided else None
+        learns_restraint = guided and not architecture.ramps
+        self.restraint = linear(channels, 2 * CELL_AREA, gain=0.1) if learns_restraint else None
 
     @property
     def dtype(self) -> torch.dtype:
         return self.log_rates.weight.dtype
-
-    def deepened(self, stages: int) -> Self:
-        """A copy with more stages, which begins by giving nearly the same output."""
-        old = self.architecture
-        if stages < old.stages:
-            raise ValueError(f"has {old.stages} stages, and cannot be cut to {stages}")
-        loop = type(self)(old.with_stages(stages), self.guided)
-        loop.load_state_dict(self.state_dict(), strict=False)
-        for stage in loop.stages[old.stages :]:
-            stage.load_state_dict(self.stages[-1].state_dict())
-            cast(TrainedStage, stage).mute()
-        return loop
 
     def schedule(self) -> Iterable[Stage]:
         return cast(Iterable[Stage], self.stages)
@@ -99,8 +81,9 @@ class TrainedLoop(Loop):
     def finish(self, estimate: TrainedEstimate) -> TrainedEstimate:
         if not self.guided:
             return estimate
-        trust = (_LEAST_TRUST + _TRUST_PER_STEP * (_mean_step(estimate) - 1)).clamp(max=1)
-        planes = estimate.bins.pixels(estimate.memory.offsets * trust[..., None])
+        bins = estimate.bins
+        kept = trust_in_move(estimate) if self.architecture.ramps else self._near_colour(bins)
+        planes = bins.pixels(estimate.memory.offsets * kept[..., None])
         return estimate.advance(planes, estimate.memory)
 
     def upsample(self, estimate: TrainedEstimate, luma: Tensor, ratio: Ratio) -> Tensor:
@@ -109,18 +92,26 @@ class TrainedLoop(Loop):
             return super().upsample(estimate, luma, ratio)
         samples, coarse_luma = estimate.gray_levels(), downsample(luma, ratio)
         slopes = self.chroma_slopes(estimate)
-        evidence = ((_BLIND_STEP - _mean_step(estimate)) / (_BLIND_STEP - _CLEAR_STEP)).clamp(0, 1)
-        slopes = slopes.lerp(slopes * confirmed_share(slopes, samples, coarse_luma), evidence)
-        return guided_upsample(samples, slopes, luma, coarse_luma, ratio)
+        confirmed = slopes * confirmed_share(slopes, samples, coarse_luma)
+        if self.restraint is None:
+            slopes = slopes.lerp(confirmed, trust_in_check(estimate))
+            return guided_upsample(samples, slopes, luma, coarse_luma, ratio)
+        check, slack = cells_to_planes(self.restraint(self.active(estimate))).chunk(2, 1)
+        coloured = interpolate(self._near_colour(estimate.bins), (BLOCK, BLOCK), "nearest")
+        slopes = slopes.lerp(confirmed, (check - 1).sigmoid()) * coloured
+        slack = (_SLACK_RANGE * slack.tanh()).exp() * _TYPICAL_SLACK
+        return upsample_within_gamut(samples, slopes, slack, luma, coarse_luma, ratio)
+
+    def _near_colour(self, bins: Bins) -> Tensor:
+        return near_colour(bins.indices, self.reach // BLOCK)
+
+    def active(self, estimate: TrainedEstimate) -> Tensor:
+        """The last state, for the layers that follow the stages."""
+        return F.silu(estimate.memory.state)
 
     def chroma_slopes(self, estimate: TrainedEstimate) -> Tensor:
         """How many gray levels chroma moves for one of luma, at each sample."""
         assert self.slopes is not None and estimate.memory.guide is not None
-        trust, extra = cells_to_planes(self.slopes(F.silu(estimate.memory.state))).chunk(2, 1)
+        trust, extra = cells_to_planes(self.slopes(self.active(estimate))).chunk(2, 1)
         fitted = local_slope(estimate.planes, estimate.memory.guide)
         return torch.addcmul(extra, fitted, trust + 0.5) * (_CHROMA_UNIT / _LUMA_UNIT)
-
-
-def _mean_step(estimate: Estimate) -> Tensor:
-    """The mean of each plane's table, (B, P, 1, 1)."""
-    return estimate.bins.steps.mean(-1) * estimate.unit

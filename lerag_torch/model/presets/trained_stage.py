@@ -5,7 +5,6 @@ the image by itself: it chooses codes, edge weights, lambda_2 and the way into t
 """
 
 import math
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -16,6 +15,7 @@ from ...jpeg.bins import HALF_WIDTH
 from ...jpeg.dct import BLOCK, dct_matrix, to_blocks
 from ..loop import Estimate
 from ..priors.grid_graph import DIRECTIONS, edge_weights, lerag_step
+from .architecture import Architecture
 from .layers import (
     CELL,
     CELL_AREA,
@@ -26,11 +26,11 @@ from .layers import (
     cells_to_planes,
     convolve,
     gated,
-    join_cells,
     join_features,
     linear,
     log_energy,
     padded_cells,
+    read_blocks,
 )
 
 _MAGNITUDE_FLOOR = 0.05
@@ -38,23 +38,6 @@ _MAGNITUDE_FLOOR = 0.05
 _MAX_STRENGTH = 0.3
 # With this gain, the step into the bins hardly moves a typical coefficient that is already inside.
 _NEUTRAL_BIN_GAIN = 2.2
-
-
-@dataclass(frozen=True)
-class Architecture:
-    """The size of one trained loop. `graph_stages` counts from the last stage backwards."""
-
-    stages: int
-    channels: int
-    atoms: int
-    patch: int
-    graph_stages: int
-    sparse: bool = True
-
-    def with_stages(self, stages: int) -> "Architecture":
-        """The same, with stages added or removed at the end."""
-        graph_stages = self.graph_stages and max(self.graph_stages + stages - self.stages, 1)
-        return replace(self, stages=stages, graph_stages=graph_stages)
 
 
 class TrainedMemory(NamedTuple):
@@ -208,12 +191,13 @@ class TrainedStage(nn.Module):
 
     def sparse_step(self, estimate: TrainedEstimate) -> TrainedEstimate:
         planes, memory = estimate.planes, estimate.memory
-        offsets = self.read_offsets(blocks_to_features(memory.offsets))
-        if self.sparse is None:
-            state = add_blocks(memory.state, offsets)
-        else:
+        bias: Tensor = self.read_offsets.bias
+        if self.sparse is not None:
+            bias = bias + self.sparse.read.bias.repeat(4)
+        offsets = F.linear(blocks_to_features(memory.offsets), self.read_offsets.weight, bias)
+        state = add_blocks(memory.state, offsets)
+        if self.sparse is not None:
             codes, features = self.sparse.analyse(planes, memory.guide)
-            state = add_blocks(memory.state, accumulate(offsets, self.sparse.read.bias.repeat(4)))
             state = add_linear(state, features, self.sparse.read.weight / 2)
         state = accumulate(
             state, convolve(F.silu(state), self.mix.weight, self.mix.bias, padding=1)
@@ -231,7 +215,7 @@ class TrainedStage(nn.Module):
             planes = self.graph(planes, guide, active)
         # The source had no pixel outside 8 bits, which says much about black-on-white text.
         planes = planes.maximum(-128 / estimate.unit).minimum(127 / estimate.unit)
-        gain = self.bin_gain(join_cells(active)).unflatten(-1, (-1, 64)).movedim(3, 1)
+        gain = read_blocks(active, self.bin_gain).unflatten(-1, (-1, 64)).movedim(3, 1)
         offsets = (estimate.bins.offsets(planes) * gain).tanh_() * HALF_WIDTH
         # Dropping `active` gives every stage the same inputs, and so the same compiled code.
         return estimate.advance(estimate.bins.pixels(offsets), TrainedMemory(offsets, state, guide))

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...support.buffers import flat_planes, is_transformed, subtract_product
+from ...support.buffers import is_transformed, subtract_product, sum_after_frame
 
 # (down, across) for half of the neighbours; each edge also serves the opposite direction.
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
-_NO_EDGE = -1e4
+_FAR = 1e4
 
 
 def edge_weights(features: Tensor, cutoffs: Tensor) -> list[Tensor]:
@@ -27,12 +27,13 @@ def edge_weights(features: Tensor, cutoffs: Tensor) -> list[Tensor]:
         - Output: 4 of (B, 1, W + 1 + H * W), after a frame of zeros
     """
     width = features.shape[-1]
-    logits = _framed(flat_planes(cutoffs + _barriers(cutoffs)), width, _NO_EDGE)
-    framed = _framed(features.flatten(2), width)
+    logits = sum_after_frame(cutoffs, _side_barriers(cutoffs), width + 1, -_FAR)
+    # No edge reaches a frame that is this far from every pixel.
+    framed = _framed(features.flatten(2), width, _FAR)
     weights = []
-    for logit, offset in zip(logits[..., : -width - 1].split(1, 1), _offsets(width), strict=True):
+    for logit, offset in zip(logits.split(1, 1), _offsets(width), strict=True):
         for step in _differences(framed, offset, width).split(1, 1):
-            logit = torch.addcmul(logit, step, step, value=-1)
+            logit = subtract_product(logit, step, step)
         weights.append(logit.sigmoid_())
     return weights
 
@@ -108,12 +109,8 @@ def _framed(flat: Tensor, width: int, value: float = 0.0) -> Tensor:
     return torch.cat([frame, flat, frame], 2)
 
 
-def _barriers(like: Tensor) -> Tensor:
-    """(4, H, W): `_NO_EDGE` where a direction would leave the image, else 0."""
-
-    def outside(extent: int, axis: int) -> Tensor:
-        position = torch.arange(extent, dtype=like.dtype, device=like.device)
-        moved = torch.stack([position + direction[axis] for direction in DIRECTIONS])
-        return (moved - moved.clamp(0, extent - 1)).abs() * _NO_EDGE
-
-    return outside(like.shape[2], 0)[:, :, None] + outside(like.shape[3], 1)[:, None, :]
+def _side_barriers(like: Tensor) -> Tensor:
+    """(4, 1, W): `-_FAR` where a direction would wrap around to another row, else 0."""
+    position = torch.arange(like.shape[3], dtype=like.dtype, device=like.device)
+    moved = torch.stack([position + across for _, across in DIRECTIONS])
+    return (moved - moved.clamp(0, like.shape[3] - 1)).abs()[:, None] * -_FAR

@@ -1,0 +1,41 @@
+"""The sizes of the trained loops."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The size of one trained loop. The defaults are what a file of format 1 leaves unsaid.
+
+    Attributes:
+        graph_stages: how many stages have a graph step, counted from the last backwards.
+        views: how many flips of the planes are restored and averaged, from 1 to 4.
+        ramps: chroma ends with the hand-set guards of format 1, in place of the trained ones.
+    """
+
+    stages: int
+    channels: int
+    atoms: int
+    patch: int
+    graph_stages: int
+    sparse: bool = True
+    views: int = 1
+    ramps: bool = True
+
+    def with_stages(self, stages: int) -> "Architecture":
+        """The same, with stages added or removed at the end."""
+        graph_stages = self.graph_stages and max(self.graph_stages + stages - self.stages, 1)
+        return replace(self, stages=stages, graph_stages=graph_stages)
+
+
+_LUMA = Architecture(stages=5, channels=64, atoms=128, patch=8, graph_stages=4)
+_CHROMA = Architecture(stages=4, channels=64, atoms=48, patch=8, graph_stages=4, ramps=False)
+# Luma and chroma of each trained preset.
+ARCHITECTURES = {
+    "best": (replace(_LUMA, views=4), replace(_CHROMA, views=4)),
+    "balanced": (_LUMA, _CHROMA),
+    "fast": (
+        Architecture(stages=2, channels=32, atoms=64, patch=8, graph_stages=1),
+        Architecture(stages=1, channels=32, atoms=32, patch=8, graph_stages=0, ramps=False),
+    ),
+}

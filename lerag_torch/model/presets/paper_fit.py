@@ -1,0 +1,54 @@
+"""Factors on the hand-tuned settings of `paper`, which are fitted by gradient through its loop."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+_FITTED_ITERATIONS = 3
+# So that one learning rate suits both these logarithms and the dictionary's small entries.
+_PACE = 10.0
+
+
+class Factors(NamedTuple):
+    """For one iteration. The last four are for each frequency, (B, P, 1, 1, 64).
+
+    Attributes:
+        sigma_2: one number, since all graphs share their distances.
+        sigma_1, lambda_2: (B * P, 1, 1).
+        zero, inner, outer: on the width of the zero bin, and of the others towards 0 and away.
+        gain: on each coefficient's distance from its bin's centre, before the last projection.
+    """
+
+    sigma_2: Tensor
+    sigma_1: Tensor
+    lambda_2: Tensor
+    zero: Tensor
+    inner: Tensor
+    outer: Tensor
+    gain: Tensor
+
+
+class PaperFit(nn.Module):
+    """All but `sigma_2` follow a power law in the table's coarseness. They begin at 1."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.spread = nn.Parameter(torch.zeros(_FITTED_ITERATIONS, dtype=torch.float32))
+        self.graph = nn.Parameter(torch.zeros(_FITTED_ITERATIONS, 2, 2, dtype=torch.float32))
+        self.bins = nn.Parameter(torch.zeros(_FITTED_ITERATIONS, 2, 4, 64, dtype=torch.float32))
+
+    def forward(self, iteration: int, coarseness: Tensor) -> Factors:
+        """`coarseness` is relative, (B, P, 1, 1)."""
+        row = min(iteration, _FITTED_ITERATIONS - 1)
+        # Beyond these, training has too few tables to support a law.
+        power = coarseness.log().clamp(-2.0, 1.5)
+        graph = (self.graph[row, 0] + self.graph[row, 1] * power).flatten(0, 1)
+        bins = self.bins[row, 0] + self.bins[row, 1] * power[..., None, None]
+        logs = (self.spread[row], *graph.split(1, 2), *bins.unbind(-2))
+        return Factors(*((each * _PACE).exp() for each in logs))
+
+
+def no_factors(like: Tensor) -> Factors:
+    """Those that change nothing."""
+    return Factors(*[like.new_ones(())] * len(Factors._fields))

@@ -1,0 +1,32 @@
+"""Starting a loop of one size from a trained loop of another."""
+
+from typing import TypeVar, cast
+
+from ..model.presets.architecture import Architecture
+from ..model.presets.trained import TrainedLoop
+from ..model.presets.trained_stage import TrainedStage
+
+Trained = TypeVar("Trained", bound=TrainedLoop)
+
+
+def deepened(loop: Trained, stages: int) -> Trained:
+    """A copy with more stages, which begins by giving nearly the same output."""
+    old = loop.architecture
+    if stages < old.stages:
+        raise ValueError(f"has {old.stages} stages, and cannot be cut to {stages}")
+    deeper = type(loop)(old.with_stages(stages), loop.guided)
+    deeper.load_state_dict(loop.state_dict(), strict=False)
+    for stage in deeper.stages[old.stages :]:
+        stage.load_state_dict(loop.stages[-1].state_dict())
+        cast(TrainedStage, stage).mute()
+    return deeper
+
+
+def reshaped(loop: Trained, shape: Architecture) -> Trained:
+    """A copy of another shape. It keeps the layers that both have; the others begin afresh."""
+    old = loop.architecture
+    if (shape.channels, shape.atoms, shape.patch) != (old.channels, old.atoms, old.patch):
+        raise ValueError("has other channels or atoms than the shape that it is to take")
+    new = type(loop)(shape, loop.guided)
+    new.load_state_dict(deepened(loop, shape.stages).state_dict(), strict=False)
+    return new
