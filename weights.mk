@@ -9,7 +9,7 @@ FIRST := 6666f51
 TRAIN = $(LERAG) train $(DATA)/train --validation $(DATA)/validation --threads 1 -o $@.safetensors
 
 FILES := balanced fast paper estimator grid_free_balanced grid_free_fast
-PARTS := luma chroma grid_free_luma grid_free_chroma grid_free_fast_luma
+PARTS := luma chroma fast_chroma grid_free_luma grid_free_chroma grid_free_fast_luma
 .PHONY: all dictionary $(FILES) $(PARTS)
 .DELETE_ON_ERROR:
 
@@ -31,9 +31,13 @@ balanced: luma chroma
 	$(TRAIN) --part chroma --init chroma.safetensors --luma luma.safetensors --encoders 0.2 \
 	    --steps 120 --batch 8 --crop 64 --learning-rate 0.00005 --seed 1
 
-fast: first-fast.safetensors
+fast_chroma: first-fast.safetensors
 	$(TRAIN) --part chroma --init $< --reshape fast --encoders 0.15 \
 	    --steps 3500 --batch 8 --crop 48 --learning-rate 0.002
+
+fast: fast_chroma
+	$(TRAIN) --part chroma --init $<.safetensors --encoders 0.15 \
+	    --steps 1300 --batch 8 --crop 48 --learning-rate 0.0005 --validate-every 1300 --seed 1
 
 dictionary: dictionary.safetensors
 dictionary.safetensors:

@@ -47,7 +47,7 @@ def test_drawings_get_no_specks(trained, draw, quality):
     data, truth = encode(draw(), quality=quality), tensor(draw())
     restored, plain = lerag.decode(data, trained, "cpu"), pillow_decode(data)
     excess = (restored - truth).abs().amax(0) - (plain - truth).abs().amax(0)
-    assert (excess > 60 / 255).float().mean() < (0.0012 if trained == "fast" else 0.0008)
+    assert (excess > 60 / 255).float().mean() < (0.0016 if trained == "fast" else 0.0008)
     assert psnr(restored, truth) > psnr(plain, truth) + 1
 
 

@@ -153,6 +153,19 @@ def test_most_textures_are_thin_shadows_and_not_even_waves():
     assert np.median(skews) < -0.3
 
 
+def test_colour_that_is_worse_than_the_plain_decode_costs_extra(monkeypatch):
+    crops = Crops([to_8_bits(tensor(photo()))], 0)
+
+    def loss(error):
+        def errors(model, _, images):
+            return torch.full_like(images, 2.0 if model is None else error**0.5)
+
+        monkeypatch.setattr("lerag_torch.training.decoder_task._errors", errors)
+        return DecoderTask(lerag.LERaG.from_preset("fast")).loss(crops, 2, 16, random.Random(0))
+
+    assert loss(5) - loss(4) > 5 * (loss(4) - loss(3)) > 0
+
+
 def test_fitting_paper_moves_its_atoms_and_factors():
     assert train("w", "--model", "paper", steps=3) == 0
     fitted, start = lerag.LERaG.from_weights("w"), lerag.LERaG.from_preset("paper", fitted=False)

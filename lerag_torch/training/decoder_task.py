@@ -19,6 +19,8 @@ _VALIDATION_QUALITIES = (10, 40)
 _VALIDATION_SIDE = 256
 # A pixel whose colour is this many gray levels worse than the plain one is seen as a speck.
 _SPECK, _SPECK_WEIGHT = 20.0, 4.0
+# Colour that is worse than the plain decode costs more than a missed gain.
+_REGRET_WEIGHT = 10.0
 
 
 class DecoderTask:
@@ -46,7 +48,9 @@ class DecoderTask:
         cost = _mean_square(errors)
         if crops.colour:
             excess = errors.abs().amax(1, True) - plain_errors.abs().amax(1, True)
+            regret = (cost - _mean_square(plain_errors)).relu()
             cost = cost + _SPECK_WEIGHT * _mean_square((excess - _SPECK).relu())
+            cost = cost + _REGRET_WEIGHT * regret
         # Without a floor near the table's typical error, flat crops would drown out the rest.
         coarseness = bins_of(jpeg, [int(crops.colour)], images.dtype).coarseness().flatten()
         floor = coarseness**0.85 * (0.6 if crops.colour else 1.5)

@@ -16,7 +16,7 @@ from .real_encoders import REAL_ENCODERS
 
 _TRELLIS_SHARE = 0.06
 # Chroma can lose to a plain decode only under fine tables, so it meets more of them.
-_FINE_CHROMA_SHARE = 0.16
+_FINE_CHROMA_SHARE, _FINE_FULL_CHROMA_SHARE = 0.16, 0.5
 _FREQUENCY = np.arange(8)
 
 
@@ -41,7 +41,8 @@ def random_tables(rng: random.Random) -> Tensor:
 
 def random_compress(images: Tensor, subsampling: str, rng: random.Random) -> JpegCoefficients:
     """Quantize each image with its own tables, a few of them as a trellis encoder would."""
-    fine_share = _FINE_CHROMA_SHARE * (images.shape[1] == 3)
+    fine_share = _FINE_FULL_CHROMA_SHARE if subsampling == "4:4:4" else _FINE_CHROMA_SHARE
+    fine_share *= images.shape[1] == 3
     drawn = [
         _fine_tables(rng) if fine_share and rng.random() < fine_share else random_tables(rng)
         for _ in images
