@@ -17,6 +17,7 @@ from lerag_torch.cli.main import main
 from lerag_torch.jpeg.dct import block_dct
 from lerag_torch.jpeg.hard_decoder import hard_decode
 from lerag_torch.model.presets.architecture import ARCHITECTURES
+from lerag_torch.support.images import to_8_bits
 from lerag_torch.training.crops import Crops, soften_chroma
 from lerag_torch.training.decoder_task import DecoderTask
 from lerag_torch.training.encoders import random_compress, random_tables, with_real_encoders
