@@ -45,16 +45,16 @@ class DecoderTask:
         jpeg = random_compress(images, subsampling, rng)
         jpeg = with_real_encoders(jpeg, images, self.real_share, rng)
         errors, plain_errors = _errors(self.model, jpeg, images), _errors(None, jpeg, images)
-        cost = _mean_square(errors)
+        cost, plain_cost = _mean_square(errors), _mean_square(plain_errors)
         if crops.colour:
             excess = errors.abs().amax(1, True) - plain_errors.abs().amax(1, True)
-            regret = (cost - _mean_square(plain_errors)).relu()
+            regret = (cost - plain_cost).relu()
             cost = cost + _SPECK_WEIGHT * _mean_square((excess - _SPECK).relu())
             cost = cost + _REGRET_WEIGHT * regret
         # Without a floor near the table's typical error, flat crops would drown out the rest.
         coarseness = bins_of(jpeg, [int(crops.colour)], images.dtype).coarseness().flatten()
         floor = coarseness**0.85 * (0.6 if crops.colour else 1.5)
-        return (cost / (_mean_square(plain_errors) + floor)).mean()
+        return (cost / (plain_cost + floor)).mean()
 
     @torch.no_grad()
     def score(self, images: list[Tensor]) -> float:

@@ -1,12 +1,10 @@
 """Starting a loop of one size from a trained loop of another."""
 
-from typing import TypeVar, cast
+from typing import cast
 
 from ..model.presets.architecture import Architecture
-from ..model.presets.trained import TrainedLoop
+from ..model.presets.storage import Trained
 from ..model.presets.trained_stage import TrainedStage
-
-Trained = TypeVar("Trained", bound=TrainedLoop)
 
 
 def deepened(loop: Trained, stages: int) -> Trained:
