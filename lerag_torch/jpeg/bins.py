@@ -26,11 +26,11 @@ class Bins(NamedTuple):
 
     def pixels(self, offsets: Tensor | float = 0.0) -> Tensor:
         """The planes whose coefficients lie `offsets` steps from the bin centres."""
-        return block_idct((self.indices + offsets) * self.steps)
+        return block_idct(self.indices + offsets, self.steps)
 
     def offsets(self, planes: Tensor) -> Tensor:
         """How many steps each coefficient of `planes` lies from its bin's centre."""
-        return block_dct(planes) / self.steps - self.indices
+        return block_dct(planes, self.steps).sub_(self.indices)
 
     def project(self, planes: Tensor, half_width: Tensor | float = HALF_WIDTH) -> Tensor:
         """The nearest planes with every coefficient within `half_width` steps of its centre."""

@@ -22,11 +22,11 @@ def from_components(components: Tensor, colour_space: str) -> Tensor:
     if colour_space in ("YCbCr", "YCCK"):
         luma, cb, cr, *black = components.unbind(1)
         red, blue = luma.add(cr, alpha=_CR_RANGE), luma.add(cb, alpha=_CB_RANGE)
-        green = luma.sub(cr, alpha=_RED * _CR_RANGE / _GREEN).sub(
-            cb, alpha=_BLUE * _CB_RANGE / _GREEN
-        )
-        components = torch.stack([red, green, blue, *black], 1)
-    values = (components + 128).div_(255)
+        green = luma.sub(cr, alpha=_RED * _CR_RANGE / _GREEN)
+        green.sub_(cb, alpha=_BLUE * _CB_RANGE / _GREEN)
+        values = torch.stack([red, green, blue, *black], 1).add_(128).div_(255)
+    else:
+        values = (components + 128).div_(255)
     # Adobe stores inks inverted, and Pillow reads every four-component file that way.
     # YCCK's own inversion of the three colours cancels it.
     if colour_space == "CMYK":

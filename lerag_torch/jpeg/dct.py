@@ -49,11 +49,21 @@ def _matmul_may_round(device: str) -> bool:
     return backend is not None and backend.matmul.fp32_precision in ("bf16", "tf32")
 
 
-def block_dct(planes: Tensor) -> Tensor:
-    """Pixels (..., H, W) to coefficients (..., H / 8, W / 8, 64), in row-major frequency order."""
-    return exact_matmul(to_blocks(planes), constant(dct_matrix, BLOCK, planes).T)
+def block_dct(planes: Tensor, steps: Tensor | None = None) -> Tensor:
+    """Pixels (..., H, W) to coefficients (..., H / 8, W / 8, 64), in row-major frequency order.
+
+    With `steps`, (..., 1, 1, 64), the coefficients are in those units.
+    """
+    basis = constant(dct_matrix, BLOCK, planes).T
+    return _transform(to_blocks(planes), basis if steps is None else basis / steps[..., 0, :, :])
 
 
-def block_idct(coefficients: Tensor) -> Tensor:
+def block_idct(coefficients: Tensor, steps: Tensor | None = None) -> Tensor:
     """The inverse of `block_dct`."""
-    return from_blocks(exact_matmul(coefficients, constant(dct_matrix, BLOCK, coefficients)))
+    basis = constant(dct_matrix, BLOCK, coefficients)
+    basis = basis if steps is None else basis * steps[..., 0, :, :].mT
+    return from_blocks(_transform(coefficients, basis))
+
+
+def _transform(blocks: Tensor, basis: Tensor) -> Tensor:
+    return exact_matmul(blocks.flatten(-3, -2), basis).unflatten(-2, blocks.shape[-3:-1])

@@ -28,6 +28,7 @@ from ..support.files import pipe_errors
 _Planes = list[NDArray[np.int16]]
 _LIBRARY_SUFFIXES = (".so", ".pyd", ".dll", ".dylib")
 _READY = b"ready\n"
+_PIPE_BYTES = 1 << 20
 
 
 def _library_path() -> Path:
@@ -104,9 +105,19 @@ class _Helper:
             )
         except OSError as error:
             raise HelperError(f"{problem}: {sys.executable}: {error.strerror}") from error
+        _widen(cast(FileIO, self.process.stdout))
         if (greeting := cast(FileIO, self.process.stdout).readline()) != _READY:
             reason = greeting.decode(errors="replace").strip()
             raise HelperError(f"{problem}: {reason or f'{sys.executable} did not run {script}'}")
+
+
+def _widen(pipe: FileIO) -> None:
+    """Where the system allows it, let a reply pass in fewer turns between the two processes."""
+    if sys.platform == "linux":
+        import fcntl
+
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
 
 
 def _receive(pipe: FileIO, array: NDArray[Any]) -> bool:

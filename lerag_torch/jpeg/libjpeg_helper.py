@@ -12,6 +12,8 @@ import signal
 import sys
 
 _BLOCK_BYTES = 64 * 2
+# Once glibc has seen a block of this size freed, it reuses smaller ones without new page faults.
+_KEPT_BYTES = 16 << 20
 
 
 def _serve(library_path: str) -> None:
@@ -24,6 +26,7 @@ def _serve(library_path: str) -> None:
         os.write(replies.fileno(), f"{error}\n".encode(errors="replace"))
         return
     os.write(replies.fileno(), b"ready\n")
+    bytes(_KEPT_BYTES)
     for line in sys.stdin.buffer:
         image_path, log_path, blocks = json.loads(line)
         with open(log_path, "wb") as log:

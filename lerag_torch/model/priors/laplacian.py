@@ -29,4 +29,4 @@ def mmse_offsets(indices: Tensor, rates: Tensor) -> Tensor:
     closed_form = 0.5 - 1 / safe + 1 / torch.expm1(safe)
     pull = torch.where(rates < 0.1, rates / 12 - rates**3 / 720, closed_form)
     is_ac = torch.arange(64, device=indices.device) > 0
-    return -indices.sign() * (pull * is_ac)
+    return indices.sign() * -(pull * is_ac)
