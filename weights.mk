@@ -8,8 +8,8 @@ REPOSITORY := $(dir $(abspath $(lastword $(MAKEFILE_LIST))))
 FIRST := 6666f51
 TRAIN = $(LERAG) train $(DATA)/train --validation $(DATA)/validation --threads 1 -o $@.safetensors
 
-FILES := balanced fast paper estimator grid_free_balanced grid_free_fast
-PARTS := luma chroma fast_chroma grid_free_luma grid_free_chroma grid_free_fast_luma
+FILES := best balanced fast paper estimator grid_free_balanced grid_free_fast
+PARTS := luma chroma fast_chroma fast_colour grid_free_luma grid_free_chroma grid_free_fast_luma
 .PHONY: all dictionary $(FILES) $(PARTS)
 .DELETE_ON_ERROR:
 
@@ -19,25 +19,33 @@ first-%.safetensors:
 	git -C $(REPOSITORY) show $(FIRST):lerag_torch/weights/$*.safetensors > $@
 
 luma: first-balanced.safetensors
-	$(TRAIN) --part luma --init $< --reshape balanced --encoders 0.18 \
+	$(TRAIN) --part luma --init $< --reshape best --encoders 0.18 \
 	    --steps 9000 --batch 16 --crop 64 --learning-rate 0.0004 --compile
 
 # Chroma learns beside the luma of `fast`, a cheaper guide, and meets its own at the end.
 chroma: first-balanced.safetensors first-fast.safetensors
-	$(TRAIN) --part chroma --init $< --luma first-fast.safetensors --reshape balanced --encoders 0.2 \
+	$(TRAIN) --part chroma --init $< --luma first-fast.safetensors --reshape best --encoders 0.2 \
 	    --steps 3000 --batch 8 --crop 64 --learning-rate 0.0003 --validate-every 500 --compile
 
-balanced: luma chroma
+best: luma chroma
 	$(TRAIN) --part chroma --init chroma.safetensors --luma luma.safetensors --encoders 0.2 \
 	    --steps 120 --batch 8 --crop 64 --learning-rate 0.00005 --seed 1
+
+balanced: best
+	$(TRAIN) --part luma --init $<.safetensors --reshape balanced --teacher $<.safetensors \
+	    --encoders 0.15 --steps 16000 --batch 12 --crop 64 --learning-rate 0.0004 --compile
 
 fast_chroma: first-fast.safetensors
 	$(TRAIN) --part chroma --init $< --reshape fast --encoders 0.15 \
 	    --steps 3500 --batch 8 --crop 48 --learning-rate 0.002
 
-fast: fast_chroma
+fast_colour: fast_chroma
 	$(TRAIN) --part chroma --init $<.safetensors --encoders 0.15 \
 	    --steps 1300 --batch 8 --crop 48 --learning-rate 0.0005 --validate-every 1300 --seed 1
+
+fast: fast_colour best
+	$(TRAIN) --part luma --init $<.safetensors --reshape fast --teacher best.safetensors \
+	    --encoders 0.15 --steps 8000 --batch 8 --crop 64 --learning-rate 0.0015 --compile
 
 dictionary: dictionary.safetensors
 dictionary.safetensors:
@@ -58,7 +66,7 @@ grid_free_fast: grid_free_fast_luma
 	    --steps 700 --batch 8 --crop 48 --learning-rate 0.002 --validate-every 350
 
 grid_free_luma:
-	$(TRAIN) --model grid-free --part luma --steps 7000 --learning-rate 0.001 --compile
+	$(TRAIN) --model grid-free --part luma --preset best --steps 7000 --learning-rate 0.001 --compile
 
 grid_free_chroma: grid_free_fast_luma
 	$(TRAIN) --model grid-free --part chroma --luma $<.safetensors \

@@ -1,6 +1,5 @@
 import random
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +21,6 @@ from lerag_torch.training.crops import Crops, soften_chroma
 from lerag_torch.training.decoder_task import DecoderTask
 from lerag_torch.training.encoders import random_compress, random_tables, with_real_encoders
 from lerag_torch.training.histories import cropped_once, weathered
-from lerag_torch.training.reshaping import reshaped
 from lerag_torch.training.textures import textured
 
 SMALL = ["--batch", "2", "--crop", "16", "--device", "cpu"]
@@ -107,23 +105,22 @@ def test_a_new_model_has_the_size_of_its_preset(preset):
     assert ARCHITECTURES[preset] == (shipped.luma.architecture, shipped.chroma.architecture)
 
 
-@torch.no_grad()
-def test_a_reshaped_loop_keeps_the_layers_that_both_shapes_have():
-    model, jpeg = lerag.LERaG.from_preset("fast"), lerag.compress(tensor(photo())[None], 10)
-    expected, old = model(jpeg), model.luma.state_dict()
-    model.luma = reshaped(model.luma, replace(model.luma.architecture, graph_stages=2))
-    new = model.luma.state_dict()
-    assert old.keys() < new.keys() and all(torch.equal(new[name], old[name]) for name in old)
-    assert psnr(model(jpeg), expected) > 35
-
-
 def test_reshaping_to_a_preset(capsys):
-    assert train("w", "--init", "balanced", "--reshape", "best", steps=1) == 0
+    assert train("w", "--init", "best", "--reshape", "balanced", "--part", "luma", steps=1) == 0
     model = lerag.LERaG.from_weights("w")
-    assert (model.luma.architecture, model.chroma.architecture) == ARCHITECTURES["best"]
-    assert len(model.luma.views) == 4
+    assert (model.luma.architecture, model.chroma.architecture) == ARCHITECTURES["balanced"]
+    assert len(model.luma.views) == 1
     assert train("narrow", "--init", "balanced", "--reshape", "fast") == 1
     assert "balanced: its luma has" in capsys.readouterr().err
+
+
+def test_a_teacher_changes_what_is_learned(capsys):
+    assert train("alone", "--init", "fast") == 0
+    assert train("taught", "--init", "fast", "--teacher", "best") == 0
+    for part in ("luma", "chroma"):
+        assert not torch.equal(weights("alone", part), weights("taught", part))
+    assert train("w", "--init", "fast", "--teacher", "absent") == 1
+    assert "absent" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("mode", ["L", "RGB"])

@@ -29,6 +29,7 @@ def add_commands(commands: Commands) -> None:
     start.add_argument("--init", metavar="WEIGHTS", help="fine-tune a weights file or a preset")
     add("--reshape", choices=ARCHITECTURES, help="with --init: give it this preset's layers")
     add("--encoders", type=float, default=0.0, metavar="SHARE", help=_ENCODERS)
+    add("--teacher", metavar="WEIGHTS", help="also imitate this file or preset")
     add("--luma", metavar="WEIGHTS", help="take the luma stages from this file or preset")
     add("--without", choices=("sparse", "graph"), help="leave out a step, for an ablation")
     add("--stages", type=positive, help="of each part being trained; --init can gain some")
@@ -68,7 +69,7 @@ def _training_parser(
 def _train(options: argparse.Namespace) -> int:
     if options.init and options.without:
         raise ValueError("--without builds a new model, so it cannot go with --init")
-    for name in ("without", "reshape", "encoders"):
+    for name in ("without", "reshape", "encoders", "teacher"):
         if options.model != "decoder" and getattr(options, name):
             raise ValueError(f"--{name} is for decoders only")
     if options.reshape and not options.init:

@@ -98,9 +98,10 @@ class GridFree(nn.Module):
         start = self.chroma.begin(samples, clues, steps, last_steps, unaligned, guide)
         estimate = self.chroma.run(start)
 
-        samples, slopes = estimate.gray_levels(), self.chroma.chroma_slopes(estimate)
+        samples, active = estimate.gray_levels(), F.silu(estimate.memory.state)
+        slopes = self.chroma.chroma_slopes(estimate, active)
         borrowed = guided_upsample(samples, slopes, luma, guide, _HALF)
-        trust = interpolate(cells_to_planes(self.chroma.trust_in_detail(estimate)), _HALF)
+        trust = interpolate(cells_to_planes(self.chroma.trust_in_detail(active)), _HALF)
         restored = borrowed + trust * (upsample(samples, _HALF) + detail - borrowed)
         return restored * _has_colour(plain_samples)
 

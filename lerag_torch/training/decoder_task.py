@@ -21,6 +21,8 @@ _VALIDATION_SIDE = 256
 _SPECK, _SPECK_WEIGHT = 20.0, 4.0
 # Colour that is worse than the plain decode costs more than a missed gain.
 _REGRET_WEIGHT = 10.0
+# Of the target. The rest is the original, whose lost detail is mostly noise to the gradient.
+_TEACHER_SHARE = 0.8
 
 
 class DecoderTask:
@@ -28,8 +30,8 @@ class DecoderTask:
 
     score_format = "gain {:.3f} dB"
 
-    def __init__(self, model: LERaG, real_share: float = 0) -> None:
-        self.model, self.real_share = model, real_share
+    def __init__(self, model: LERaG, real_share: float = 0, teacher: LERaG | None = None) -> None:
+        self.model, self.real_share, self.teacher = model, real_share, teacher
 
     def loss(self, crops: Crops, count: int, side: int, rng: random.Random) -> Tensor:
         """Squared error on a fresh batch, each crop's relative to that of its plain decode.
@@ -46,9 +48,12 @@ class DecoderTask:
         jpeg = with_real_encoders(jpeg, images, self.real_share, rng)
         errors, plain_errors = _errors(self.model, jpeg, images), _errors(None, jpeg, images)
         cost, plain_cost = _mean_square(errors), _mean_square(plain_errors)
+        regret = (cost - plain_cost).relu()
+        if self.teacher is not None:
+            taught = _teacher_errors(self.teacher, jpeg, images, rng)
+            cost = _mean_square(errors - _TEACHER_SHARE * taught)
         if crops.colour:
             excess = errors.abs().amax(1, True) - plain_errors.abs().amax(1, True)
-            regret = (cost - plain_cost).relu()
             cost = cost + _SPECK_WEIGHT * _mean_square((excess - _SPECK).relu())
             cost = cost + _REGRET_WEIGHT * regret
         # Without a floor near the table's typical error, flat crops would drown out the rest.
@@ -69,6 +74,18 @@ class DecoderTask:
             error, plain = (_mean_square(_errors(each, jpeg, batch)) for each in (self.model, None))
             gains.append(10 * ((plain + 1e-3) / (error + 1e-3)).log10())
         return float(torch.cat(gains).mean())
+
+
+@torch.no_grad()
+def _teacher_errors(
+    teacher: LERaG, jpeg: JpegCoefficients, images: Tensor, rng: random.Random
+) -> Tensor:
+    """Of one random view: on average it gives the gradient of their mean, at far less cost."""
+    loop = teacher.luma if images.shape[1] == 1 else teacher.chroma
+    views, loop.views = loop.views, (rng.choice(loop.views),)
+    errors = _errors(teacher, jpeg, images)
+    loop.views = views
+    return errors
 
 
 def _errors(model: LERaG | None, jpeg: JpegCoefficients, images: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ class Recipe:
     seed: int
     reshape: str | None = None
     encoders: float = 0.0
+    teacher: str | None = None
 
     @property
     def parts(self) -> tuple[str, ...]:

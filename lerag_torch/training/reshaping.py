@@ -1,10 +1,14 @@
 """Starting a loop of one size from a trained loop of another."""
 
+from collections.abc import Callable
 from typing import cast
 
+from ..jpeg.bins import Bins
 from ..model.presets.architecture import Architecture
 from ..model.presets.storage import Trained
+from ..model.presets.trained import TrainedLoop
 from ..model.presets.trained_stage import TrainedStage
+from .pruning import pruned
 
 
 def deepened(loop: Trained, stages: int) -> Trained:
@@ -20,11 +24,20 @@ def deepened(loop: Trained, stages: int) -> Trained:
     return deeper
 
 
-def reshaped(loop: Trained, shape: Architecture) -> Trained:
-    """A copy of another shape. It keeps the layers that both have; the others begin afresh."""
+def reshaped(loop: TrainedLoop, shape: Architecture, samples: Callable[[], Bins]) -> TrainedLoop:
+    """A copy of another shape. It keeps the layers that both have; the others begin afresh.
+
+    Luma may lose atoms, which are chosen on `samples`.
+    """
     old = loop.architecture
-    if (shape.channels, shape.atoms, shape.patch) != (old.channels, old.atoms, old.patch):
+    if shape.atoms < old.atoms and old.sparse and not loop.guided:
+        loop = pruned(loop, shape.atoms, samples())
+    if (shape.channels, shape.atoms, shape.patch) != (
+        old.channels,
+        loop.architecture.atoms,
+        old.patch,
+    ):
         raise ValueError("has other channels or atoms than the shape that it is to take")
-    new = type(loop)(shape, loop.guided)
+    new = TrainedLoop(shape, loop.guided)
     new.load_state_dict(deepened(loop, shape.stages).state_dict(), strict=False)
     return new

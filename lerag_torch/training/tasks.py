@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..history.estimator import Estimator
+from ..jpeg.bins import Bins
+from ..jpeg.coefficients import bins_of
 from ..model.compilation import compile_loop
 from ..model.decoder import LERaG
 from ..model.grid_free import GridFree
@@ -20,10 +22,13 @@ from ..model.presets.soft_limits import SoftLimitLoop
 from ..model.presets.trained import TrainedLoop
 from .crops import Crops
 from .decoder_task import DecoderTask
+from .encoders import random_compress
 from .estimator_task import EstimatorTask
 from .grid_free_task import GridFreeTask
 from .recipe import PARTS, Recipe
 from .reshaping import deepened, reshaped
+
+_SAMPLE_CROPS, _SAMPLE_SIDE = 192, 64
 
 
 class Task(Protocol):
@@ -40,7 +45,7 @@ class Task(Protocol):
 
 
 def prepare(
-    recipe: Recipe, parts: list[str], device: torch.device, compiled: bool
+    recipe: Recipe, crops: dict[str, Crops], device: torch.device, compiled: bool
 ) -> tuple[Task, nn.Module]:
     """The task before its first step, and the modules that it trains."""
     torch.manual_seed(recipe.seed)
@@ -49,19 +54,22 @@ def prepare(
         return EstimatorTask(estimator.to(device)), estimator
     if recipe.model == "paper":
         return _paper_task(recipe, device)
-    luma, chroma = (_initial_loop(recipe, part) for part in PARTS)
+    luma, chroma = (_initial_loop(recipe, part, crops) for part in PARTS)
     task: Task
     if isinstance(luma, SoftLimitLoop) and isinstance(chroma, SoftLimitLoop):
         decoder = LERaG(_decoder_like(luma, "luma"), _decoder_like(chroma, "chroma"))
         task = GridFreeTask(GridFree(luma, chroma), decoder.requires_grad_(False).to(device))
     else:
-        task = DecoderTask(LERaG(luma, chroma), recipe.encoders)
+        teacher = _decoder(recipe.teacher).to(device) if recipe.teacher else None
+        if teacher is not None and "luma" not in crops:
+            teacher.luma = luma  # As a mere guide, the pupil's serves as well and costs less.
+        task = DecoderTask(LERaG(luma, chroma), recipe.encoders, teacher)
     task.model.requires_grad_(False).to(device)
     for loop in (luma, chroma):
         loop.checkpointing, loop.views = False, VIEWS[:1]
         if compiled:
             compile_loop(loop, any_size=False)
-    return task, nn.ModuleList(getattr(task.model, part) for part in parts).requires_grad_(True)
+    return task, nn.ModuleList(getattr(task.model, part) for part in crops).requires_grad_(True)
 
 
 def _paper_task(recipe: Recipe, device: torch.device) -> tuple[Task, nn.Module]:
@@ -78,7 +86,7 @@ def _paper_task(recipe: Recipe, device: torch.device) -> tuple[Task, nn.Module]:
     return DecoderTask(model), trained.requires_grad_(True)
 
 
-def _initial_loop(recipe: Recipe, part: str) -> TrainedLoop:
+def _initial_loop(recipe: Recipe, part: str, crops: dict[str, Crops]) -> TrainedLoop:
     stages = recipe.stages if part in recipe.parts else None
     source = (part == "luma" and recipe.luma) or recipe.init
     shape = ARCHITECTURES[recipe.preset][PARTS.index(part)]
@@ -97,11 +105,20 @@ def _initial_loop(recipe: Recipe, part: str) -> TrainedLoop:
     if not isinstance(loop, TrainedLoop):
         raise ValueError(f"{name}: weights like those of paper need --model paper")
     try:
-        if recipe.reshape and part in recipe.parts:
-            loop = reshaped(loop, ARCHITECTURES[recipe.reshape][PARTS.index(part)])
+        if recipe.reshape:
+            shape = ARCHITECTURES[recipe.reshape][PARTS.index(part)]
+            if part not in recipe.parts:  # Views are all that can change without training.
+                shape = replace(loop.architecture, views=shape.views)
+            loop = reshaped(loop, shape, lambda: _luma_samples(crops["luma"]))
         return deepened(loop, stages) if stages else loop
     except ValueError as error:
         raise ValueError(f"{name}: its {part} {error}") from None
+
+
+def _luma_samples(crops: Crops) -> Bins:
+    rng = random.Random(crops.seed)
+    images = crops.batch(_SAMPLE_CROPS, _SAMPLE_SIDE, _SAMPLE_SIDE, rng)
+    return bins_of(random_compress(images, "4:4:4", rng), [0], images.dtype)
 
 
 def _decoder(source: str) -> LERaG:

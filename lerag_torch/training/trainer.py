@@ -52,7 +52,7 @@ def train(
         _check_same_run(checkpoint_path, saved["run"], run)
 
     with process_group(device) as (rank, device):
-        task, trained = prepare(recipe, list(crops), device, compiled)
+        task, trained = prepare(recipe, crops, device, compiled)
         model = task.model
         if saved is not None:  # Before the optimizer sees it, since it may change its size.
             model.load_state_dict(saved["model"])

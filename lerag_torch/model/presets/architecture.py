@@ -9,6 +9,7 @@ class Architecture:
 
     Attributes:
         graph_stages: how many stages have a graph step, counted from the last backwards.
+        graph_gap: the number of one of those that goes without it after all, counted from 0.
         views: how many flips of the planes are restored and averaged, from 1 to 4.
         ramps: chroma ends with the hand-set guards of format 1, in place of the trained ones.
     """
@@ -21,11 +22,17 @@ class Architecture:
     sparse: bool = True
     views: int = 1
     ramps: bool = True
+    graph_gap: int | None = None
+
+    def has_graph(self, stage: int) -> bool:
+        """Whether the stage of this number has a graph step."""
+        return stage >= self.stages - self.graph_stages and stage != self.graph_gap
 
     def with_stages(self, stages: int) -> "Architecture":
         """The same, with stages added or removed at the end."""
         graph_stages = self.graph_stages and max(self.graph_stages + stages - self.stages, 1)
-        return replace(self, stages=stages, graph_stages=graph_stages)
+        gap = self.graph_gap if self.graph_gap != stages - 1 else None
+        return replace(self, stages=stages, graph_stages=graph_stages, graph_gap=gap)
 
 
 _LUMA = Architecture(stages=5, channels=64, atoms=128, patch=8, graph_stages=4)
@@ -35,7 +42,7 @@ ARCHITECTURES = {
     "best": (replace(_LUMA, views=4), replace(_CHROMA, views=4)),
     "balanced": (_LUMA, _CHROMA),
     "fast": (
-        Architecture(stages=2, channels=32, atoms=64, patch=8, graph_stages=1),
+        Architecture(stages=2, channels=32, atoms=48, patch=8, graph_stages=1),
         Architecture(stages=1, channels=32, atoms=32, patch=8, graph_stages=0, ramps=False),
     ),
 }

@@ -36,6 +36,16 @@ def accumulate(total: Tensor, part: Tensor) -> Tensor:
     return torch.add(total, part, out=reuse(total))
 
 
+def add_product(total: Tensor, one: Tensor, other: Tensor) -> Tensor:
+    """`total + one * other`. May overwrite `total`."""
+    return torch.addcmul(total, one, other, out=reuse(total))
+
+
+def scaled(spent: Tensor, factor: Tensor | float) -> Tensor:
+    """`spent * factor`. May overwrite `spent`."""
+    return torch.mul(spent, factor, out=reuse(spent))
+
+
 def log_energy(codes: Tensor, floor: float) -> Tensor:
     """`log(codes^2 + floor)`."""
     energy = torch.addcmul(codes.new_full((), floor), codes, codes)
@@ -46,16 +56,11 @@ def gated(
     codes: Tensor, energies: Tensor, slope: Tensor, state: Tensor, layer: nn.Linear
 ) -> Tensor:
     """`codes * sigmoid(slope * energies + layer(state))`. May overwrite `energies`."""
-    energies = energies.contiguous()
-    gate = torch.addcmul(layer.bias, energies, slope, out=reuse(energies))
+    spare = reuse(energies)
+    spare = spare if spare is not None and spare.is_contiguous() else None
+    gate = torch.addcmul(layer.bias, energies, slope, out=spare)
     gate = add_linear(gate, state, layer.weight)
-    gate = torch.sigmoid(gate, out=reuse(gate))
-    return torch.mul(gate, codes, out=reuse(gate))
-
-
-def join_features(*parts: Tensor) -> Tensor:
-    """Concatenate along the last axis."""
-    return stored(torch.cat(parts, -1))
+    return scaled(torch.sigmoid(gate, out=reuse(gate)), codes)
 
 
 def padded_cells(planes: Tensor, lead: int, trail: int) -> Tensor:
@@ -88,10 +93,22 @@ def blocks_to_features(coefficients: Tensor) -> Tensor:
     return coefficients.movedim(1, 3).flatten(3)
 
 
+def deal_blocks(blocks: Tensor) -> Tensor:
+    """Deal each block's 4 C features out to its four cells: (B, h, w, 4 C) to (B, 2 h, 2 w, C)."""
+    dealt = stored(blocks.unflatten(3, (2, -1)).transpose(2, 3).contiguous())
+    return dealt.flatten(1, 2).unflatten(3, (2, -1)).flatten(2, 3)
+
+
 def add_blocks(cells: Tensor, blocks: Tensor) -> Tensor:
-    """Deal each block's 4 C features out to its four cells, and add. May overwrite `cells`."""
+    """`cells + deal_blocks(blocks)` in one pass. May overwrite `cells`."""
     dealt = blocks.unflatten(3, (2, -1)).transpose(2, 3)
     return stored(accumulate(cells.reshape(dealt.shape), dealt)).reshape(cells.shape)
+
+
+def for_each_cell(weight: Tensor) -> Tensor:
+    """The weight on `join_cells` that applies `weight` to each of a block's four cells."""
+    own = torch.eye(4, dtype=weight.dtype, device=weight.device)
+    return (own[:, None, :, None] * weight[:, None]).flatten(2).flatten(0, 1)
 
 
 def read_blocks(cells: Tensor, layer: nn.Linear) -> Tensor:

@@ -70,7 +70,7 @@ class SoftLimitLoop(TrainedLoop):
     def finish(self, estimate: TrainedEstimate) -> TrainedEstimate:
         return estimate
 
-    def trust_in_detail(self, estimate: TrainedEstimate) -> Tensor:
+    def trust_in_detail(self, active: Tensor) -> Tensor:
         """For chroma, as cells: how much of its own finest detail to keep, in place of luma's."""
         assert self.own_detail is not None
-        return self.own_detail(self.active(estimate)).sigmoid()
+        return self.own_detail(active).sigmoid()

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from ...support.files import PathLike, atomic_write
 from ..loop import Loop
 from . import PRESETS
-from .architecture import ARCHITECTURES, Architecture
+from .architecture import Architecture
 from .paper import PaperLoop, PaperSettings, paper_loops
 from .soft_limits import SoftLimitLoop
 from .trained import TrainedLoop
@@ -68,10 +68,7 @@ def load_preset(preset: str, **settings: Any) -> tuple[Loop, Loop]:
         return _paper(**settings)
     if settings:
         raise TypeError(f"only the paper preset takes settings, but got {', '.join(settings)}")
-    # `best` is the weights of `balanced` under more views.
-    path = SHIPPED / f"{'balanced' if preset == 'best' else preset}.safetensors"
-    with loading(path, "trained") as (_, tensors, _):
-        return _trained_loops(TrainedLoop, tensors, *ARCHITECTURES[preset])
+    return load_weights(SHIPPED / f"{preset}.safetensors")
 
 
 def load_weights(path: PathLike) -> tuple[Loop, Loop]:

@@ -14,7 +14,17 @@ from ..loop import VIEWS, Estimate, Loop, Stage
 from ..priors.laplacian import mmse_offsets
 from .architecture import Architecture
 from .chroma import near_colour, upsample_within_gamut
-from .layers import CELL, CELL_AREA, add_blocks, blocks_to_features, cells_to_planes, linear
+from .layers import (
+    CELL,
+    CELL_AREA,
+    accumulate,
+    blocks_to_features,
+    cells_to_planes,
+    deal_blocks,
+    for_each_cell,
+    join_cells,
+    linear,
+)
 from .ramps import trust_in_check, trust_in_move
 from .slopes import confirmed_share, guided_upsample, local_slope
 from .trained_stage import TrainedEstimate, TrainedMemory, TrainedStage
@@ -72,11 +82,20 @@ class TrainedLoop(Loop):
         if guide is not None:
             levels = torch.cat([levels, downsample(guide, (CELL, CELL))], 1)
             guide = guide / (noise * _LUMA_UNIT)
-        is_ac = torch.arange(64, device=planes.device) > 0
-        small = blocks_to_features(bins.indices.clamp(-2, 2) * is_ac)
-        blocks = self.read_indices(torch.cat([small, small.abs()], -1)) + self.read_table(table)
-        state = add_blocks(self.read_levels(levels.movedim(1, 3) / 128), blocks)
+        state = self._first_state(bins.indices, levels.movedim(1, 3) / 128, table)
         return Estimate(planes, bins, unit, TrainedMemory(offsets, state, guide))
+
+    def _first_state(self, indices: Tensor, levels: Tensor, table: Tensor) -> Tensor:
+        """The sum of three linear readings, as one product on the grid of blocks."""
+        small = blocks_to_features(indices.clamp(-2, 2))
+        features = torch.cat([small, small.abs(), join_cells(levels)], -1)
+        is_ac = torch.arange(self.read_indices.in_features, device=small.device) % 64 > 0
+        weight = torch.cat(
+            [self.read_indices.weight * is_ac, for_each_cell(self.read_levels.weight)], 1
+        )
+        bias = self.read_table(table) + self.read_indices.bias + self.read_levels.bias.repeat(4)
+        blocks = F.linear(features, weight)
+        return deal_blocks(accumulate(blocks, bias))
 
     def finish(self, estimate: TrainedEstimate) -> TrainedEstimate:
         if not self.guided:
@@ -91,12 +110,13 @@ class TrainedLoop(Loop):
         if ratio == FULL or not self.guided:
             return super().upsample(estimate, luma, ratio)
         samples, coarse_luma = estimate.gray_levels(), downsample(luma, ratio)
-        slopes = self.chroma_slopes(estimate)
+        active = F.silu(estimate.memory.state)
+        slopes = self.chroma_slopes(estimate, active)
         confirmed = slopes * confirmed_share(slopes, samples, coarse_luma)
         if self.restraint is None:
             slopes = slopes.lerp(confirmed, trust_in_check(estimate))
             return guided_upsample(samples, slopes, luma, coarse_luma, ratio)
-        check, slack = cells_to_planes(self.restraint(self.active(estimate))).chunk(2, 1)
+        check, slack = cells_to_planes(self.restraint(active)).chunk(2, 1)
         coloured = interpolate(self._near_colour(estimate.bins), (BLOCK, BLOCK), "nearest")
         slopes = slopes.lerp(confirmed, (check - 1).sigmoid()) * coloured
         slack = (_SLACK_RANGE * slack.tanh()).exp() * _TYPICAL_SLACK
@@ -105,13 +125,9 @@ class TrainedLoop(Loop):
     def _near_colour(self, bins: Bins) -> Tensor:
         return near_colour(bins.indices, self.reach // BLOCK)
 
-    def active(self, estimate: TrainedEstimate) -> Tensor:
-        """The last state, for the layers that follow the stages."""
-        return F.silu(estimate.memory.state)
-
-    def chroma_slopes(self, estimate: TrainedEstimate) -> Tensor:
-        """How many gray levels chroma moves for one of luma, at each sample."""
+    def chroma_slopes(self, estimate: TrainedEstimate, active: Tensor) -> Tensor:
+        """How many gray levels chroma moves for one of luma, from the last state's `active`."""
         assert self.slopes is not None and estimate.memory.guide is not None
-        trust, extra = cells_to_planes(self.slopes(self.active(estimate))).chunk(2, 1)
+        trust, extra = cells_to_planes(self.slopes(active)).chunk(2, 1)
         fitted = local_slope(estimate.planes, estimate.memory.guide)
         return torch.addcmul(extra, fitted, trust + 0.5) * (_CHROMA_UNIT / _LUMA_UNIT)

@@ -22,15 +22,16 @@ from .layers import (
     accumulate,
     add_blocks,
     add_linear,
+    add_product,
     blocks_to_features,
     cells_to_planes,
     convolve,
     gated,
-    join_features,
     linear,
     log_energy,
     padded_cells,
     read_blocks,
+    scaled,
 )
 
 _MAGNITUDE_FLOOR = 0.05
@@ -109,27 +110,38 @@ class TrainedSparseStep(nn.Module):
         self.borrow = linear(shape.channels, own, gain=0.05) if guided else None
 
     def analyse(self, planes: Tensor, guide: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The codes, and features for the state that begin with their log energies."""
+        """The codes and their log energies, the guide's last."""
         planes = planes if guide is None else torch.cat([planes, guide], 1)
         cells = padded_cells(planes, self.lead, self.patch - CELL - self.lead)
         atoms = self._by_cell(self.analysis - self.analysis.mean(1, keepdim=True))
         codes = convolve(cells, atoms, groups=planes.shape[1])
-        energies = log_energy(codes, _MAGNITUDE_FLOOR)
-        if not self.guided:
-            return codes, energies
-        # Energies alone hide whether chroma rises or falls with luma.
-        signs = codes * (codes.square() + _MAGNITUDE_FLOOR).rsqrt()
-        signs = signs.unflatten(-1, (self.planes + 1, -1))
-        agreement = (signs[..., :-1, :] * (2 * signs[..., -1:, :])).flatten(-2)
-        return codes, join_features(energies, agreement)
+        return codes, log_energy(codes, _MAGNITUDE_FLOOR)
 
-    def correction(self, codes: Tensor, features: Tensor, state: Tensor) -> Tensor:
-        """What to subtract from the planes. May overwrite `features`."""
+    def inform(self, state: Tensor, codes: Tensor, energies: Tensor) -> Tensor:
+        """The state, after reading the codes; the stage adds the bias. May overwrite `state`."""
+        weight, count = self.read.weight, len(self.analysis)
+        state = add_linear(state, energies, weight[:, :count] / 2)
+        if not self.guided:
+            return state
+        # Energies alone hide whether chroma rises or falls with luma.
+        signs = scaled((energies * -0.5).exp_(), codes).unflatten(-1, (self.planes + 1, -1))
+        agreement = (signs[..., :-1, :] * signs[..., -1:, :]).flatten(-2)
+        return add_linear(state, agreement, weight[:, count:])
+
+    def rejected(self, codes: Tensor, energies: Tensor, state: Tensor) -> Tensor:
+        """The part of each code that is to be taken out. May overwrite `energies`."""
         own = self.gate.out_features
-        rejected = gated(codes[..., :own], features[..., :own], self.gate_slope, state, self.gate)
-        if self.borrow is not None:
-            gains = self.borrow(state).unflatten(-1, (self.planes, -1))
-            rejected = rejected + (gains * codes[..., None, own:]).flatten(-2)
+        rejected = gated(codes[..., :own], energies[..., :own], self.gate_slope, state, self.gate)
+        if self.borrow is None:
+            return rejected
+        by_plane, gains = (
+            each.unflatten(-1, (self.planes, -1)) for each in (rejected, self.borrow(state))
+        )
+        return add_product(by_plane, gains, codes[..., None, own:]).flatten(-2)
+
+    def correction(self, codes: Tensor, energies: Tensor, state: Tensor) -> Tensor:
+        """What to subtract from the planes. May overwrite `energies`."""
+        rejected = self.rejected(codes, energies, state)
         # The transposed convolution, written as a plain one because that is faster.
         atoms = self._by_cell(self.synthesis).flip(2, 3).unflatten(0, (self.planes, -1))
         span = self.patch // CELL
@@ -168,7 +180,7 @@ class TrainedStage(nn.Module):
         # Patches that cannot be centred on a cell and aligned with it alternate between the two.
         margin = shape.patch - CELL
         lead = margin // 2 if number % 2 == 0 or margin == 2 * CELL else margin * (number % 4 // 2)
-        has_graph = number >= shape.stages - shape.graph_stages
+        has_graph = shape.has_graph(number)
         self.sparse = TrainedSparseStep(shape, planes, guided, lead) if shape.sparse else None
         self.graph = TrainedGraphStep(shape.channels, planes + guided) if has_graph else None
         self.read_offsets = linear(64 * planes, 4 * shape.channels, gain=1.4)
@@ -197,15 +209,15 @@ class TrainedStage(nn.Module):
         offsets = F.linear(blocks_to_features(memory.offsets), self.read_offsets.weight, bias)
         state = add_blocks(memory.state, offsets)
         if self.sparse is not None:
-            codes, features = self.sparse.analyse(planes, memory.guide)
-            state = add_linear(state, features, self.sparse.read.weight / 2)
+            codes, energies = self.sparse.analyse(planes, memory.guide)
+            state = self.sparse.inform(state, codes, energies)
         state = accumulate(
             state, convolve(F.silu(state), self.mix.weight, self.mix.bias, padding=1)
         )
         active = F.silu(state)
         if self.sparse is not None:
-            planes = planes - self.sparse.correction(codes, features, active)
-        planes = planes + cells_to_planes(self.nudge(active))
+            planes = planes - self.sparse.correction(codes, energies, active)
+        planes = accumulate(cells_to_planes(self.nudge(active)), planes)
         return estimate.advance(planes, TrainedMemory(memory.offsets, state, memory.guide, active))
 
     def graph_step(self, estimate: TrainedEstimate) -> TrainedEstimate:
@@ -216,6 +228,6 @@ class TrainedStage(nn.Module):
         # The source had no pixel outside 8 bits, which says much about black-on-white text.
         planes = planes.maximum(-128 / estimate.unit).minimum(127 / estimate.unit)
         gain = read_blocks(active, self.bin_gain).unflatten(-1, (-1, 64)).movedim(3, 1)
-        offsets = (estimate.bins.offsets(planes) * gain).tanh_() * HALF_WIDTH
+        offsets = scaled(scaled(estimate.bins.offsets(planes), gain).tanh_(), HALF_WIDTH)
         # Dropping `active` gives every stage the same inputs, and so the same compiled code.
         return estimate.advance(estimate.bins.pixels(offsets), TrainedMemory(offsets, state, guide))

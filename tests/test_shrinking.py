@@ -1,0 +1,90 @@
+"""Making a small decoder from a large one: pruning, reshaping and teaching."""
+
+import random
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from samples import photo, psnr, tensor
+from sklearn.linear_model import LinearRegression
+
+import lerag_torch as lerag
+from lerag_torch.jpeg.coefficients import bins_of
+from lerag_torch.model.loop import VIEWS
+from lerag_torch.model.presets.trained import TrainedLoop
+from lerag_torch.support.images import to_8_bits
+from lerag_torch.training.crops import Crops
+from lerag_torch.training.decoder_task import DecoderTask
+from lerag_torch.training.pruning import pruned
+from lerag_torch.training.reshaping import reshaped
+
+
+@pytest.fixture
+def samples():
+    images = tensor(photo(96, 96, "L")).expand(3, -1, -1, -1)
+    return bins_of(lerag.compress(images, (10, 30, 70)), [0], torch.float32)
+
+
+@torch.no_grad()
+def test_a_reshaped_loop_keeps_the_layers_that_both_shapes_have(samples):
+    model, jpeg = lerag.LERaG.from_preset("fast"), lerag.compress(tensor(photo())[None], 10)
+    expected, old = model(jpeg), model.luma.state_dict()
+    shape = replace(model.luma.architecture, graph_stages=2)
+    model.luma = reshaped(model.luma, shape, lambda: samples)
+    new = model.luma.state_dict()
+    assert old.keys() < new.keys() and all(torch.equal(new[name], old[name]) for name in old)
+    assert psnr(model(jpeg), expected) > 35
+
+
+@torch.no_grad()
+def test_pruning_merges_atoms_that_are_there_twice(samples):
+    loop = lerag.LERaG.from_preset("fast").luma
+    atoms, tensors = loop.architecture.atoms, loop.state_dict()
+    for name, value in tensors.items():
+        if name.endswith("sparse.read.weight"):
+            tensors[name] = value.repeat_interleave(2, 1) / 2
+        elif ".sparse." in name and not name.endswith("read.bias"):
+            tensors[name] = value.repeat_interleave(2, 0) / (1 + name.endswith("synthesis"))
+    doubled = TrainedLoop(replace(loop.architecture, atoms=2 * atoms), guided=False)
+    doubled.load_state_dict(tensors)
+    expected, found = (
+        each(samples).gray_levels() for each in (loop, pruned(doubled, atoms, samples))
+    )
+    assert (found - expected).square().mean().sqrt() < 0.1
+
+
+@torch.no_grad()
+def test_a_pruned_stage_reads_its_atoms_as_a_regression_would(samples):
+    loop = lerag.LERaG.from_preset("fast").luma
+    planes, readings, energies = loop.start(samples, None, None).planes, [], None
+    for each in (loop, pruned(loop, 8, samples)):
+        step = each.stages[0].sparse
+        energies = step.analyse(planes, None)[1].flatten(0, -2)
+        readings.append((energies @ step.read.weight.T / 2 + step.read.bias).numpy())
+    expected = LinearRegression().fit(energies, readings[0]).predict(energies)
+    np.testing.assert_allclose(readings[1], expected, atol=0.01)
+
+
+def taught_loss(teacher):
+    crops = Crops([to_8_bits(tensor(photo(mode="L")))], 0)
+    task = DecoderTask(lerag.LERaG.from_preset("fast"), teacher=teacher)
+    return task.loss(crops, 2, 32, random.Random(0)).item()
+
+
+def test_a_pupil_that_agrees_with_its_teacher_keeps_a_fifth_of_its_error():
+    assert taught_loss(lerag.LERaG.from_preset("fast")) == pytest.approx(
+        taught_loss(None) / 25, rel=1e-3
+    )
+
+
+def test_a_teacher_shows_one_of_its_views_at_a_time():
+    teacher, shown = lerag.LERaG.from_preset("fast"), []
+    teacher.luma.views = VIEWS
+    teacher.luma.register_forward_pre_hook(lambda loop, _: shown.append(loop.views))
+    task = DecoderTask(lerag.LERaG.from_preset("fast"), teacher=teacher)
+    crops, rng = Crops([to_8_bits(tensor(photo(mode="L")))], 0), random.Random(0)
+    for _ in range(20):
+        task.loss(crops, 1, 16, rng)
+    assert len(shown) == 20
+    assert set(shown) == {(view,) for view in VIEWS}
