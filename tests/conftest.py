@@ -32,7 +32,7 @@ def double_device(device):
 
 @pytest.fixture(params=["balanced", "fast", "paper"])
 def preset(request):
-    """`best` is slow and has no kind of layer that `balanced` lacks, so tests ask for it by name."""
+    """`best` is slow and runs the same code as `balanced`, so tests ask for it by name."""
     return request.param
 
 

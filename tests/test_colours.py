@@ -93,10 +93,7 @@ def test_fine_texture_survives_the_finest_bins(trained, quality):
 
 
 @pytest.mark.parametrize("quality", [90, 100])
-def test_a_sharp_line_lends_no_detail_to_soft_chroma(trained, quality, request):
-    if (trained, quality) == ("best", 90):
-        reason = "one view has a line along the top edge, where the upsampler overdoes it"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_a_sharp_line_lends_no_detail_to_soft_chroma(trained, quality):
     lined = tensor(photo(64, 64)) * 40 + torch.tensor([170.0, 40, 20])[:, None, None]
     lined[:, 7::8] *= 0.4
     truth = to_8_bits(soften_chroma(lined, 1.5) / 255)
