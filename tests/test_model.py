@@ -63,8 +63,9 @@ def test_flipped_bins_are_those_of_the_flipped_image(axes):
 
 
 @torch.no_grad()
-def test_best_gives_the_same_picture_in_a_mirror():
+def test_all_four_views_give_the_same_picture_in_a_mirror():
     model, jpeg = lerag.LERaG.from_preset("best"), lerag.compress(COLOUR[..., :32, :], 20)
+    model.luma.views = model.chroma.views
     signs = (-1.0) ** torch.arange(8)
     mirrored = replace(jpeg, indices=tuple(each.flip(2) * signs for each in jpeg.indices))
     torch.testing.assert_close(model(mirrored).flip(3), model(jpeg), atol=1e-4, rtol=0)

@@ -1,5 +1,6 @@
 import random
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from lerag_torch.cli.main import main
 from lerag_torch.jpeg.dct import block_dct
 from lerag_torch.jpeg.hard_decoder import hard_decode
 from lerag_torch.model.presets.architecture import ARCHITECTURES
+from lerag_torch.model.presets.trained import TrainedLoop
 from lerag_torch.support.images import to_8_bits
 from lerag_torch.training.crops import Crops, soften_chroma
 from lerag_torch.training.decoder_task import DecoderTask
@@ -112,6 +114,26 @@ def test_reshaping_to_a_preset(capsys):
     assert len(model.luma.views) == 1
     assert train("narrow", "--init", "balanced", "--reshape", "fast") == 1
     assert "balanced: its luma has" in capsys.readouterr().err
+
+
+def test_block_contexts_learn_faster_than_the_loop_that_they_join():
+    rate, start = 0.06, lerag.LERaG.from_preset("balanced")
+    start.luma = TrainedLoop(replace(ARCHITECTURES["best"][0], context=0), guided=False)
+    start.save_weights("start")
+    arguments = ["--init", "start", "--reshape", "best", "--part", "luma"]
+    assert train("w", *arguments, "--learning-rate", str(rate), steps=2) == 0
+    old, new = start.luma.stages[-1], lerag.LERaG.from_weights("w").luma.stages[-1]
+    # SOAP's first move has the same size for every bias, whatever its gradient.
+    moves = new.context.write.bias, new.read_offsets.bias - old.read_offsets.bias
+    assert (moves[0].norm() / moves[1].norm()).item() == pytest.approx(3, rel=0.1)
+
+
+@pytest.mark.parametrize(("candidates", "expected"), [(1, 1 / 2), (2, 3 / 4), (4, 15 / 16)])
+def test_a_flat_crop_is_drawn_only_when_no_candidate_has_detail(candidates, expected):
+    flat, noise = torch.full((1, 32, 32), 128), torch.randint(256, (1, 32, 32))
+    crops = Crops([flat.byte(), noise.byte()], 0, graphics_share=0, candidates=candidates)
+    detailed = crops.batch(600, 8, 8, random.Random(0)).std((1, 2, 3)) > 0.05
+    assert detailed.float().mean().item() == pytest.approx(expected, abs=0.05)
 
 
 def test_a_teacher_changes_what_is_learned(capsys):

@@ -9,6 +9,7 @@ from .common import Commands, add_runtime_options, positive, start_torch
 
 _MODELS = "a trained decoder (default), paper's atoms and factors, or a part of lerag restore"
 _ENCODERS = "of crops that come from mozjpeg, jpegli and ffmpeg; needs the extra `train`"
+_CANDIDATES = "draw each photo crop from N, in proportion to their detail; default: %(default)s"
 
 
 def add_commands(commands: Commands) -> None:
@@ -36,6 +37,7 @@ def add_commands(commands: Commands) -> None:
     add("--steps", type=positive, default=20000, help="default: %(default)s")
     add("--batch", type=positive, default=12, help="crops a step and process; default: %(default)s")
     add("--crop", type=positive, default=64, help="side of a crop; default: %(default)s")
+    add("--candidates", type=positive, default=1, metavar="N", help=_CANDIDATES)
     add("--learning-rate", type=float, help="default: 0.002, or 0.0003 with --init")
     add("--validation", type=Path, metavar="FOLDER", help="keep the weights that do best on these")
     add("--validate-every", type=positive, default=1000, metavar="STEPS", help="default: 1000")

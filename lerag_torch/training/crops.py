@@ -25,6 +25,8 @@ _RESIZED_SHARE = 0.3
 _SOFT_CHROMA_SHARE, _SOFT_GRAPHICS_SHARE = 0.4, 0.15
 # Gray and sepia pictures that were saved as colour.
 _TONED_SHARE = 0.05
+# In gray levels between neighbours. Skies must still be drawn, and one hard edge is no texture.
+_LEAST_DETAIL, _LARGEST_STEP = 0.3, 20.0
 
 
 def load_parts(folder: PathLike, parts: Sequence[str]) -> dict[str, list[Tensor]]:
@@ -48,6 +50,16 @@ def soften_chroma(image: Tensor, sigma: float) -> Tensor:
     return from_components(torch.cat([luma, chroma], 1), "YCbCr")[0] * 255
 
 
+def _window(image: Tensor, side: int, rng: random.Random) -> Tensor:
+    top, left = (rng.randint(0, max(extent - side, 0)) for extent in image.shape[1:])
+    return fit(image[None, :, top : top + side, left : left + side].float(), side, side)
+
+
+def _detail(window: Tensor) -> float:
+    steps = (window.diff(dim=axis).abs().clamp(max=_LARGEST_STEP) for axis in (2, 3))
+    return sum(float(each.mean()) for each in steps)
+
+
 class Crops:
     """Samples images, all gray or all colour, in proportion to their area, and synthetic ones."""
 
@@ -57,10 +69,12 @@ class Crops:
         seed: int,
         graphics_share: float = 0.04,
         texture_share: float = 0.0,
+        candidates: int = 1,
     ) -> None:
         self.images, self.colour = images, len(images[0]) == 3
         self.areas = [image[0].numel() for image in self.images]
         self.seed, self.graphics_share, self.texture_share = seed, graphics_share, texture_share
+        self.candidates = candidates
         self.graphics: dict[int, Tensor] = {}
 
     def batch(self, count: int, height: int, width: int, rng: random.Random) -> Tensor:
@@ -74,9 +88,7 @@ class Crops:
         # Enlarging stands in for the softness of camera originals, shrinking for more scenes.
         resize = not is_graphic and rng.random() < _RESIZED_SHARE
         span = round(side * math.exp(rng.uniform(-0.5, 0.4))) if resize else side
-        image = self._graphic(rng) if is_graphic else self._photo(span, rng)
-        top, left = (rng.randint(0, max(extent - span, 0)) for extent in image.shape[1:])
-        crop = fit(image[None, :, top : top + span, left : left + span].float(), span, span)
+        crop = _window(self._graphic(rng), span, rng) if is_graphic else self._detailed(span, rng)
         if span != side:
             crop = F.interpolate(crop, (side, side), mode="bicubic", antialias=span > side)
         crop = crop[0].rot90(rng.randrange(4), (1, 2))
@@ -99,6 +111,13 @@ class Crops:
             grain = torch.Generator().manual_seed(rng.getrandbits(32))
             crop = crop + rng.uniform(0.5, 3) * torch.randn(1, side, side, generator=grain)
         return crop
+
+    def _detailed(self, side: int, rng: random.Random) -> Tensor:
+        """One of a few windows of photos, drawn by their detail: most of the error is there."""
+        windows = [_window(self._photo(side, rng), side, rng) for _ in range(self.candidates)]
+        if len(windows) == 1:
+            return windows[0]
+        return rng.choices(windows, [_detail(window) + _LEAST_DETAIL for window in windows])[0]
 
     def _photo(self, side: int, rng: random.Random) -> Tensor:
         weights = [min(area, _MOST_AREA) for area in self.areas]

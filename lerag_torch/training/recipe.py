@@ -26,6 +26,7 @@ class Recipe:
     reshape: str | None = None
     encoders: float = 0.0
     teacher: str | None = None
+    candidates: int = 1
 
     @property
     def parts(self) -> tuple[str, ...]:

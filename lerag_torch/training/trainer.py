@@ -19,6 +19,8 @@ from .recipe import Recipe
 from .tasks import prepare
 
 _GRADIENT_CLIP = 0.3
+# Block contexts join a trained loop from nothing, at rates that are meant to spare the rest.
+_CONTEXT_RATE = 3
 _CHECKPOINT_SECONDS = 60
 
 
@@ -43,8 +45,10 @@ def train(
     check_destination(output, overwrite or saved is not None)
     images = load_parts(folder, recipe.parts)
     crops = {
-        part: Crops(images[part], recipe.seed, recipe.graphics_share(part), recipe.texture_share)
-        for part in images
+        part: Crops(
+            each, recipe.seed, recipe.graphics_share(part), recipe.texture_share, recipe.candidates
+        )
+        for part, each in images.items()
     }
     held_out = list(load_parts(validation, list(crops)).values()) if validation else []
     run = asdict(recipe) | {"set of images": [sum(each.areas) for each in crops.values()]}
@@ -57,7 +61,7 @@ def train(
         if saved is not None:  # Before the optimizer sees it, since it may change its size.
             model.load_state_dict(saved["model"])
         optimizer = SOAP(
-            trained.parameters(),
+            _parameter_groups(trained, recipe),
             betas=(0.95, 0.99),
             weight_decay=0.0,
             precondition_frequency=40,
@@ -106,13 +110,21 @@ def train(
 
 def _check_same_run(path: Path, saved: dict[str, object], run: dict[str, object]) -> None:
     # A checkpoint of format 1 lacks these options.
-    saved = {"model": "decoder", "reshape": None, "encoders": 0.0} | saved
+    saved = {"model": "decoder", "reshape": None, "encoders": 0.0, "candidates": 1} | saved
     # A run may be made longer or shorter; anything else would be another run.
     if changed := [name for name in run if name != "steps" and saved.get(name) != run[name]]:
         raise ValueError(
             f"{path}: comes from a run with a different {' and '.join(changed)}; "
             "choose another output, or start again with --force"
         )
+
+
+def _parameter_groups(trained: nn.Module, recipe: Recipe) -> list[dict[str, list[nn.Parameter]]]:
+    """Most parameters; then those of the block contexts, if a trained loop has any."""
+    groups: dict[bool, list[nn.Parameter]] = {}
+    for name, parameter in trained.named_parameters():
+        groups.setdefault(bool(recipe.init) and ".context." in name, []).append(parameter)
+    return [{"params": groups[key]} for key in sorted(groups)]
 
 
 def _descend(trained: nn.Module, optimizer: SOAP, loss: torch.Tensor, learning_rate: float) -> None:
@@ -128,6 +140,7 @@ def _descend(trained: nn.Module, optimizer: SOAP, loss: torch.Tensor, learning_r
     flat *= _GRADIENT_CLIP / max(norm, _GRADIENT_CLIP)
     for parameter, part in zip(parameters, flat.split([g.numel() for g in gradients]), strict=True):
         parameter.grad = part.view_as(parameter)
-    optimizer.param_groups[0]["lr"] = learning_rate
+    for group, factor in zip(optimizer.param_groups, (1, _CONTEXT_RATE), strict=False):
+        group["lr"] = learning_rate * factor
     optimizer.step()
     optimizer.zero_grad()

@@ -10,6 +10,7 @@ class Architecture:
     Attributes:
         graph_stages: how many stages have a graph step, counted from the last backwards.
         graph_gap: the number of one of those that goes without it after all, counted from 0.
+        context: the channels of a branch on the grid of blocks, by which each stage sees further.
         views: how many flips of the planes are restored and averaged, from 1 to 4.
         ramps: chroma ends with the hand-set guards of format 1, in place of the trained ones.
     """
@@ -23,6 +24,7 @@ class Architecture:
     views: int = 1
     ramps: bool = True
     graph_gap: int | None = None
+    context: int = 0
 
     def has_graph(self, stage: int) -> bool:
         """Whether the stage of this number has a graph step."""
@@ -39,8 +41,8 @@ _LUMA = Architecture(stages=5, channels=64, atoms=128, patch=8, graph_stages=4)
 _CHROMA = Architecture(stages=4, channels=64, atoms=48, patch=8, graph_stages=4, ramps=False)
 # Luma and chroma of each trained preset.
 ARCHITECTURES = {
-    "best": (replace(_LUMA, views=4), replace(_CHROMA, views=4)),
-    "balanced": (_LUMA, _CHROMA),
+    "best": (replace(_LUMA, views=3, context=128), replace(_CHROMA, views=4)),
+    "balanced": (replace(_LUMA, atoms=96, graph_gap=2), _CHROMA),
     "fast": (
         Architecture(stages=2, channels=32, atoms=48, patch=8, graph_stages=1),
         Architecture(stages=1, channels=32, atoms=32, patch=8, graph_stages=0, ramps=False),

@@ -172,6 +172,22 @@ class TrainedGraphStep(nn.Module):
         return lerag_step(planes, weights, strength.sigmoid() * _MAX_STRENGTH)
 
 
+class BlockContext(nn.Module):
+    """Tells each cell about the 3x3 blocks around it. A new one changes nothing."""
+
+    def __init__(self, channels: int, width: int) -> None:
+        super().__init__()
+        self.read = linear(4 * channels, width)
+        self.mix = nn.Conv2d(width, width, 3)
+        self.write = linear(width, 4 * channels, gain=0.0)
+
+    def forward(self, state: Tensor) -> Tensor:
+        """May overwrite `state`."""
+        blocks = read_blocks(F.silu(state), self.read)
+        mixed = convolve(F.silu(blocks), self.mix.weight, self.mix.bias, padding=1)
+        return add_blocks(state, self.write(F.silu(accumulate(mixed, blocks))))
+
+
 class TrainedStage(nn.Module):
     """Sparse step, graph step, and a smooth step into the bins."""
 
@@ -187,6 +203,7 @@ class TrainedStage(nn.Module):
         self.mix = nn.Conv2d(shape.channels, shape.channels, 3)
         self.nudge = linear(shape.channels, CELL_AREA * planes, gain=0.02)
         self.bin_gain = linear(4 * shape.channels, 64 * planes, gain=0.2, bias=2.0)
+        self.context = BlockContext(shape.channels, shape.context) if shape.context else None
 
     @torch.no_grad()
     def mute(self) -> None:
@@ -195,6 +212,8 @@ class TrainedStage(nn.Module):
         if self.sparse is not None:
             silent.append(self.sparse.read)
             self.sparse.synthesis.mul_(0.1)
+        if self.context is not None:
+            silent.append(self.context.write)
         if self.graph is not None:
             self.graph.settings.bias[-CELL_AREA:] -= 2
         for parameter in nn.ModuleList(silent).parameters():
@@ -211,6 +230,8 @@ class TrainedStage(nn.Module):
         if self.sparse is not None:
             codes, energies = self.sparse.analyse(planes, memory.guide)
             state = self.sparse.inform(state, codes, energies)
+        if self.context is not None:
+            state = self.context(state)
         state = accumulate(
             state, convolve(F.silu(state), self.mix.weight, self.mix.bias, padding=1)
         )

@@ -1,4 +1,4 @@
-"""Making a small decoder from a large one: pruning, reshaping and teaching."""
+"""Making a decoder from one of another size: pruning, reshaping and teaching."""
 
 import random
 from dataclasses import replace
@@ -13,6 +13,7 @@ import lerag_torch as lerag
 from lerag_torch.jpeg.coefficients import bins_of
 from lerag_torch.model.loop import VIEWS
 from lerag_torch.model.presets.trained import TrainedLoop
+from lerag_torch.model.presets.trained_stage import BlockContext
 from lerag_torch.support.images import to_8_bits
 from lerag_torch.training.crops import Crops
 from lerag_torch.training.decoder_task import DecoderTask
@@ -35,6 +36,25 @@ def test_a_reshaped_loop_keeps_the_layers_that_both_shapes_have(samples):
     new = model.luma.state_dict()
     assert old.keys() < new.keys() and all(torch.equal(new[name], old[name]) for name in old)
     assert psnr(model(jpeg), expected) > 35
+
+
+@torch.no_grad()
+def test_a_new_block_context_changes_nothing(samples):
+    loop = lerag.LERaG.from_preset("fast").luma
+    wider = reshaped(loop, replace(loop.architecture, context=8), lambda: samples)
+    assert all(stage.context is not None for stage in wider.stages)
+    assert torch.equal(wider(samples).planes, loop(samples).planes)
+
+
+@torch.no_grad()
+def test_a_block_context_reaches_the_neighbouring_blocks_and_no_further():
+    context, state = BlockContext(4, 8), torch.zeros(2, 10, 10, 4)
+    context.write.weight.normal_()
+    state[1, 4, 5] = 1
+    calm, stirred = context(state)
+    expected = torch.zeros(10, 10, dtype=torch.bool)
+    expected[2:8, 2:8] = True
+    assert torch.equal((stirred - calm).abs().amax(-1) > 1e-6, expected)
 
 
 @torch.no_grad()
