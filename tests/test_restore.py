@@ -80,7 +80,7 @@ def test_what_was_added_after_the_save_is_left_alone():
     for top in (164, 180, 196):
         pen.text((4, top), "A caption that was never compressed at all", (30, 30, 90))
     restored = lerag.restore(image, "fast", "cpu")
-    assert psnr(restored[:, 164:208, :200] + 1e-7, tensor(image)[:, 164:208, :200]) > 44.5
+    assert psnr(restored[:, 164:208, :200] + 1e-7, tensor(image)[:, 164:208, :200]) > 45
     truth = tensor(scene())[:, :150]
     assert psnr(restored[:, :150], truth) > psnr(tensor(image)[:, :150], truth) + 1
 

@@ -24,7 +24,7 @@ FILES = {
 def test_tiles_leave_no_seam(preset, name, device):
     whole = lerag.decode(FILES[name], preset, device)
     tiled = lerag.decode(FILES[name], preset, device, tile_size=120)
-    torch.testing.assert_close(tiled, whole, atol=1.2 / 255, rtol=0)
+    torch.testing.assert_close(tiled, whole, atol=1 / 255, rtol=0)
 
 
 def test_a_grid_of_tiles_keeps_the_bins():
