@@ -22,7 +22,7 @@ $(READY): pyproject.toml
 $(DEMO)/.installed:
 	$(PYTHON) -m venv --system-site-packages $(DEMO)
 	$(DEMO)/bin/python -m pip install --quiet $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX)) "torch>=2.9"
-	$(DEMO)/bin/python -m pip install --quiet "jpeglib>=1.0.2,<1.1" "Pillow>=11" safetensors scikit-image
+	$(DEMO)/bin/python -m pip install --quiet "jpeglib>=1.0.2,<1.1" "Pillow>=11.3" safetensors scikit-image scipy
 	touch $@
 
 demo: $(DEMO)/.installed

@@ -13,7 +13,7 @@ from speed import sample_file, seconds
 from study import parser_for, report
 
 from lerag_torch.integrations.onnx import PixelGraph, export_restorer
-from lerag_torch.pipeline.models import shared_grid_free
+from lerag_torch.pipeline.models import shared_restorer
 from lerag_torch.support.images import plain_decode
 
 STRENGTH = 35
@@ -28,7 +28,7 @@ def main() -> None:
     cpu, rows = torch.device("cpu"), []
     images = plain_decode(sample_file(options.megapixels, colour=True))[None].contiguous() / 255
     for preset in options.presets:
-        restorer = shared_grid_free(preset, None, cpu)
+        restorer = shared_restorer(preset, None, cpu)
         with tempfile.TemporaryDirectory() as folder:
             settings = onnxruntime.SessionOptions()
             settings.enable_profiling, settings.profile_file_prefix = True, f"{folder}/profile"

@@ -31,11 +31,10 @@ from tqdm import tqdm
 
 import lerag_torch as lerag
 from lerag_torch.evaluation.scoring import Row
-from lerag_torch.jpeg.coefficients import bins_of, concatenate
+from lerag_torch.jpeg.coefficients import bins_of
 from lerag_torch.model.presets import PRESETS
 from lerag_torch.model.priors.omp import omp, reconstruct
 from lerag_torch.model.priors.patches import around_blocks
-from lerag_torch.model.tiling import restore_tiled
 from lerag_torch.pipeline.models import shared_model
 from lerag_torch.support.images import encode_jpeg, plain_decode
 
@@ -86,8 +85,7 @@ def peak_megabytes(work: Work, device: torch.device) -> float:
 def decoder(files: list[bytes], preset: str, device: torch.device, compiled: bool) -> Work:
     if len(files) == 1:
         return partial(lerag.decode, files[0], preset, device, compile=compiled)
-    model = shared_model(preset, None, device, compiled)
-    return lambda: restore_tiled(model, concatenate(list(map(lerag.read_jpeg, files))), device)
+    return lambda: list(lerag.decode_many(files, preset, device, compile=compiled))
 
 
 def contenders(

@@ -18,7 +18,7 @@ from samples import encode, photo, pillow_decode, psnr, tensor
 import lerag_torch as lerag
 from lerag_torch.cli.main import main
 from lerag_torch.output import saving
-from lerag_torch.pipeline import single
+from lerag_torch.pipeline import single, stream
 
 DATA = encode(photo(), quality=20)
 LERAG = [sys.executable, "-m", "lerag_torch"]
@@ -130,7 +130,8 @@ def test_reading_and_writing_overlap_the_compute(monkeypatch):
         monkeypatch.setattr(module, name, wrapper)
 
     meet_on_call(single, "read_jpeg_picture", 3)
-    meet_on_call(single, "restore_tiled", 2)
+    monkeypatch.setattr(stream, "batch_pixels", lambda _: 1)
+    meet_on_call(single, "restore_all", 2)
     meet_on_call(saving, "write_pixels", 1)
     assert decode(".") == 0
 

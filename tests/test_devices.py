@@ -83,9 +83,9 @@ def test_the_dct_avoids_tf32_on_cuda():
 @pytest.fixture
 def fresh_compiler():
     torch.compiler.reset()
-    models._decoder.cache_clear()
+    models._shared.cache_clear()
     yield
-    models._decoder.cache_clear()
+    models._shared.cache_clear()
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")

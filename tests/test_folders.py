@@ -12,8 +12,8 @@ from samples import encode, photo
 
 import lerag_torch as lerag
 from lerag_torch.cli.main import main
-from lerag_torch.jpeg import libjpeg
 from lerag_torch.output import saving
+from lerag_torch.reading.jpeg import libjpeg
 
 DATA = encode(photo(16, 16))
 

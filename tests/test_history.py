@@ -10,9 +10,9 @@ from PIL import Image, ImageDraw
 from samples import cropped, encode, libjpeg_encode, reopened, scene
 
 import lerag_torch as lerag
-from lerag_torch.history import offsets
+from lerag_torch.analysis import offsets
+from lerag_torch.analysis.steps import LOW_FREQUENCIES
 from lerag_torch.history.record import level_of, strength_of
-from lerag_torch.history.steps import LOW_FREQUENCIES
 
 
 def table_of(image, number=0):
@@ -166,7 +166,8 @@ def test_strengths_and_levels_are_inverses():
 
 def test_histograms_agree_with_scipy():
     pixels = torch.randint(-128, 128, (2, 24, 32)).float()
-    found, (top, left) = offsets._histograms(pixels), (3, 6)
+    found = offsets._histograms(pixels[None], torch.ones(1, 2, 24, 32, dtype=torch.bool))[0]
+    top, left = 3, 6
     blocks = pixels[:, top : top + 16, left : left + 24].reshape(2, 2, 8, 3, 8).transpose(2, 3)
     exact = np.abs(scipy.fft.dctn(blocks.numpy(), axes=(3, 4), norm="ortho")).reshape(-1, 64)
     for row, frequency in zip(found[:, 8 * top + left], LOW_FREQUENCIES, strict=True):

@@ -27,10 +27,10 @@ from samples import (
 from torch.utils.data import DataLoader
 
 import lerag_torch as lerag
-from lerag_torch.jpeg import libjpeg
 from lerag_torch.jpeg.colour import inks_to_rgb
 from lerag_torch.jpeg.hard_decoder import hard_decode
 from lerag_torch.jpeg.orientation import orient
+from lerag_torch.reading.jpeg import libjpeg
 
 IMAGE = photo(37, 51)
 PLAIN = encode(IMAGE, quality=80)

@@ -158,7 +158,7 @@ def test_16_bits_and_alpha_pass_through(channels, suffix, tmp_path):
 def test_alpha_and_orientation_beside_restored_colours(suffix, tmp_path):
     image = Image.open(io.BytesIO(history("resized lossless")[0]))
     colours = lerag.restore(image, "fast", "cpu").rot90(-1, (1, 2))
-    image.putalpha(Image.linear_gradient("L").resize(image.size))
+    image.putalpha(Image.linear_gradient("L").resize(image.size).point(lambda level: level or 1))
     image.save(
         source := tmp_path / f"a.{suffix}", exif=exif(Orientation=6), lossless=True, exact=True
     )
@@ -246,7 +246,11 @@ def test_the_command_and_its_second_run(tmp_path, monkeypatch, capsys):
     command = ["restore", ".", "--preset", "fast", "--compare"]
     assert main(command) == 0
     lines = capsys.readouterr().out.splitlines()
-    assert lines == [f"{name}: {lerag.analyse(name)}" for name in ("a.jpg", "b.png")]
+    assert lines == [
+        "a.jpg: saved as JPEG at quality 20, then cropped or moved, "
+        "then saved as JPEG at quality 90",
+        "b.png: no JPEG damage found",
+    ]
     assert torch.equal(tensor(Image.open("b.restored.png")), tensor(scene()))
     assert main([*command, "--skip-existing"]) == 0
     assert "0 restored, 2 skipped" in capsys.readouterr().err
@@ -259,4 +263,4 @@ def test_the_command_and_its_second_run(tmp_path, monkeypatch, capsys):
         json.loads(line)["history"] for line in capsys.readouterr().out.splitlines()[:2]
     )
     assert [save["offset"] for save in first["compressions"]] == [[0, 0], [13, 3]]
-    assert second == {"route": "clean", "compressions": [], "strength": 0}
+    assert second == {"route": "clean", "compressions": [], "strength": 0, "regions": []}

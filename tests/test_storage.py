@@ -42,7 +42,7 @@ def test_loading_leaves_the_random_stream_alone():
     ("header", "message"),
     [
         (None, "not a safetensors file written by"),
-        ({"format_version": 3, "kind": "trained", "config": {}}, "newer lerag_torch"),
+        ({"format_version": 4, "kind": "trained", "config": {}}, "newer lerag_torch"),
         ({"format_version": 1, "kind": "checkpoint", "config": {}}, "is a checkpoint"),
         ({"format_version": 1, "kind": "trained", "config": {}}, "do not match"),
     ],

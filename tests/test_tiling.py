@@ -32,9 +32,8 @@ def test_a_grid_of_tiles_keeps_the_bins():
         lerag.LERaG.from_preset("fast"),
         lerag.read_jpeg(encode(photo(250, 231), quality=8)),
     )
-    components = [torch.full((1, 8 * n.shape[1], 8 * n.shape[2]), 1e9) for n in jpeg.indices]
-    tiled = tiling.restore_tiled(model, jpeg, torch.device("cpu"), 90, components=components)
-    torch.testing.assert_close(tiled, model(jpeg).detach(), atol=1 / 255, rtol=0)
+    tiled, components = tiling.tiled_components(model, jpeg, 90)
+    torch.testing.assert_close(tiled, model(jpeg)[0].detach(), atol=1 / 255, rtol=0)
     assert outside_bins(components, jpeg) == 0
 
 

@@ -22,7 +22,7 @@ from lerag_torch.support.images import to_8_bits
 from lerag_torch.training.crops import Crops, soften_chroma
 from lerag_torch.training.decoder_task import DecoderTask
 from lerag_torch.training.encoders import random_compress, random_tables, with_real_encoders
-from lerag_torch.training.histories import cropped_once, weathered
+from lerag_torch.training.histories import _weathered, cropped_once
 from lerag_torch.training.textures import textured
 
 SMALL = ["--batch", "2", "--crop", "16", "--device", "cpu"]
@@ -287,17 +287,19 @@ def test_the_estimator_learns(capsys):
 def test_a_history_keeps_its_picture_in_line_with_the_original(generations):
     crops, rng = Crops([(tensor(photo(300, 300)) * 255).byte()], 0, 0), random.Random(0)
     for _ in range(15):
-        image, truth, level, *_ = weathered(crops, 48, generations, rng)
+        aged = _weathered(crops, 48, generations, rng)
+        image, truth, level = tensor(aged.image), tensor(aged.truth), aged.level
         assert image.shape == truth.shape == (3, 48, 48)
         assert (level == 0) == torch.equal(image, truth) == (generations == 0)
-        error, shifted = ((image / 255 - truth.roll(n, 2) / 255).square().mean() for n in (0, 3))
+        error, shifted = ((image - truth.roll(n, 2)).square().mean() for n in (0, 3))
         assert error < shifted
 
 
 def test_a_cropped_history_states_its_true_grid():
     crops, rng = Crops([(tensor(photo(200, 200, "L")) * 128 + 64).byte()], 0, 0), random.Random(0)
     for _ in range(10):
-        image, _, _, tables, (top, left) = cropped_once(crops, 40, rng)
+        image, _, _, tables, (top, left), _ = cropped_once(crops, 40, rng)
+        image = tensor(image.convert("L")) * 255
         coefficients = block_dct(image[:, top : top + 32, left : left + 32] - 128.0)
         steps = tables[0].flatten()
         assert (coefficients - (coefficients / steps).round() * steps).square().mean() < 0.3

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import sys
 from typing import TYPE_CHECKING, TextIO, TypeAlias
 
 from ..model.presets import PRESETS
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 # Where the library's messages name an argument, for which the command line has a flag.
 _ARGUMENTS = re.compile(r"(?<=; )allow_damaged(?= )|(?<=; raise )max_(megapixels|scans)(?= )")
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 def positive(text: str) -> int:
@@ -23,9 +25,8 @@ def positive(text: str) -> int:
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     """--preset and --weights."""
-    choice = parser.add_mutually_exclusive_group()
-    choice.add_argument("--preset", choices=PRESETS, default="balanced", help="default: balanced")
-    choice.add_argument("--weights", metavar="FILE", help="your own weights or dictionary")
+    parser.add_argument("--preset", choices=PRESETS, help="default: balanced")
+    parser.add_argument("--weights", metavar="FILE", help="replaces the parts that it holds")
 
 
 def add_strength_option(parser: "argparse._ActionsContainer") -> None:
@@ -73,11 +74,17 @@ def describe(error: BaseException) -> str:
     if isinstance(error, MemoryError) and not error.args:
         return "out of memory"
     return _ARGUMENTS.sub(
-        lambda name: f"--{name[0]}".replace("_", "-"), " ".join(str(error).split())
+        lambda name: f"--{name[0]}".replace("_", "-"), re.sub(r"\s*\n\s+", " ", str(error).strip())
     )
 
 
+def complain(message: str) -> None:
+    """One line on standard error."""
+    print(printable(f"lerag: {message}", sys.stderr), file=sys.stderr)
+
+
 def printable(text: str, stream: TextIO) -> str:
-    """The text, with escapes for what the stream cannot encode."""
+    """One line, with escapes for what would steer a terminal, or the stream cannot encode."""
+    text = _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
     encoding = stream.encoding or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)

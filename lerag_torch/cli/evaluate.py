@@ -44,7 +44,7 @@ def _run(options: argparse.Namespace) -> int:
     from ..support.images import find_images
 
     paths = find_images(options.folder)
-    name = Path(options.weights).stem if options.weights else options.preset
+    name = Path(options.weights).stem if options.weights else options.preset or "balanced"
     model = shared_model(options.preset, options.weights, device)
     rows = evaluate(
         paths,

@@ -4,10 +4,11 @@ import argparse
 import sys
 from pathlib import Path
 
-from ..jpeg.source import MAX_MEGAPIXELS, MAX_SCANS
 from ..output.formats import FORMATS, choose_encoding
-from ..pipeline.finding import STREAM, expand_patterns
-from ..pipeline.jobs import names_one_file, plan
+from ..pipeline.finding import STREAM, book_kind, expand_patterns
+from ..pipeline.jobs import Schedule, names_one_file, outputs_of, schedule
+from ..reading.source import MAX_MEGAPIXELS, MAX_SCANS
+from ..support.files import check_destination
 from .common import (
     Commands,
     add_model_options,
@@ -31,12 +32,16 @@ def add_commands(commands: Commands) -> None:
 def _parser(commands: Commands, name: str, summary: str, output: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary)
     add = parser.add_argument
-    add("inputs", nargs="+", metavar="IN", help="files, folders, or - for standard input")
+    add("inputs", nargs="+", metavar="IN", help="images, CBZ or PDF books, folders, or -")
     add(
         "-o", "--output", metavar="OUT", help=f"a file, a folder, or -; default: {output} beside IN"
     )
     add_model_options(parser)
-    add("--format", choices=FORMATS, help="default: the suffix of OUT, or png")
+    add(
+        "--format",
+        choices=FORMATS,
+        help="also of a book's pages; default: the suffix of OUT, or png",
+    )
     add("--bits", type=int, choices=(8, 16), help="default: those of the input")
     add("--quality", type=positive, metavar="Q", help="of JPEG output, 1 to 100; default: 90 to 98")
     add("--strip", action="store_true", help="drop all metadata and the modification time")
@@ -59,9 +64,9 @@ def _run(options: argparse.Namespace) -> int:
     if not options.max_megapixels > 0:
         raise ValueError("--max-megapixels must be positive")
     inputs, output = expand_patterns(options.inputs), options.output
-    named = Path(output) if names_one_file(inputs, output) else None
+    named = Path(output) if names_one_file(inputs, output) and not book_kind(inputs[0]) else None
     encoding = choose_encoding(named, options.format, options.bits, options.quality, options.strip)
-    planned = plan(inputs, output, encoding.suffix, options.restoring, options.compare)
+    planned = schedule(inputs, output, encoding.suffix, options.restoring, options.compare)
     to_stream = any(job.output is None for job in planned.jobs)
     if to_stream and options.compare:
         raise ValueError("--compare needs an output file")
@@ -69,7 +74,15 @@ def _run(options: argparse.Namespace) -> int:
         raise ValueError("will not write an image to a terminal; use -o or a redirection")
     if STREAM in inputs and sys.stdin.isatty():
         raise ValueError("standard input is a terminal; pipe an image into it")
+    _refuse_if_all_exist(planned, options)
     device = start_torch(options)
-    from .reporting import run_plan
+    from .reporting import run_schedule
 
-    return run_plan(planned, encoding, options, device)
+    return run_schedule(planned, encoding, options, device)
+
+
+def _refuse_if_all_exist(planned: Schedule, options: argparse.Namespace) -> None:
+    """Importing torch takes seconds, which a lone refusal should not cost."""
+    if len(planned.jobs) == 1 and not (planned.errors or options.skip_existing):
+        for path in outputs_of(planned.jobs[0], options.compare):
+            check_destination(path, options.force)

@@ -7,15 +7,15 @@ from dataclasses import asdict
 from typing import Any
 
 from ..errors import FILE_ERRORS, HelperError
-from ..jpeg.header import Header, subsampling_name
-from ..jpeg.markers import parse
-from ..jpeg.metadata import read_metadata
-from ..jpeg.signatures import SOI
-from ..jpeg.source import source_bytes
 from ..pipeline.finding import expand_patterns, search
 from ..pipeline.jobs import STDIN_NAME
+from ..reading.jpeg.header import Header, subsampling_name
+from ..reading.jpeg.markers import parse
+from ..reading.jpeg.metadata import read_metadata
+from ..reading.signatures import SOI
+from ..reading.source import source_bytes
 from ..support.files import pipe_errors
-from .common import Commands, describe, printable
+from .common import Commands, complain, describe, printable
 
 
 def add_commands(commands: Commands) -> None:
@@ -28,15 +28,15 @@ def add_commands(commands: Commands) -> None:
     add(
         "--history",
         action="store_true",
-        help="add what restore finds; takes PNG, WebP and TIFF too",
+        help="add what restore finds; takes any image",
     )
     parser.set_defaults(run=_run)
 
 
 def _run(options: argparse.Namespace) -> int:
-    files, errors = search(expand_patterns(options.inputs), options.history)
+    files, errors, _ = search(expand_patterns(options.inputs), options.history)
     for problem in errors:
-        print(f"lerag: {describe(problem)}", file=sys.stderr)
+        complain(describe(problem))
     status = int(bool(errors))
     for path, _ in files:
         name = str(path or STDIN_NAME)
@@ -46,11 +46,11 @@ def _run(options: argparse.Namespace) -> int:
             raise
         except FILE_ERRORS as error:
             prefix = "" if isinstance(error, OSError) else f"{name}: "
-            print(f"lerag: {prefix}{describe(error)}", file=sys.stderr)
+            complain(prefix + describe(error))
             status = 1
             continue
         with pipe_errors():
-            print(printable(text, sys.stdout), flush=True)
+            print(text, flush=True)
     return status
 
 
@@ -62,12 +62,20 @@ def _report(name: str, data: bytes, options: argparse.Namespace) -> str:
 
         history = analyse(data)
         facts["history"] = asdict(history, dict_factory=_without_internals)
-        lines.insert(0, f"  {'history':9} {history}")
-    return json.dumps({"file": name} | facts) if options.json else "\n".join([name, *lines])
+        lines[:0] = [f"  {'history':9} {history}"] + [
+            f"  {'region':9} {each.route}, strength {each.strength}, in {each.box}"
+            for each in history.regions
+            if each.box[2:] != history._size
+        ]
+    return (
+        json.dumps({"file": name} | facts)
+        if options.json
+        else "\n".join([printable(name, sys.stdout), *lines])
+    )
 
 
 def _without_internals(fields: list[tuple[str, Any]]) -> dict[str, Any]:
-    return {name: value for name, value in fields if name != "tolerance"}
+    return {name: value for name, value in fields if name != "tolerance" and name[0] != "_"}
 
 
 def _facts(header: Header) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from .. import __version__
 from . import evaluate, images, info, tools, train
-from .common import describe
+from .common import complain, describe
 
 _INTERRUPTED, _TERMINATED, _BROKEN_PIPE = 130, 143, 141
 
@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
     except (ValueError, OSError, MemoryError) as error:
-        print(f"lerag: {describe(error)}", file=sys.stderr)
+        complain(describe(error))
         return 1
 
 

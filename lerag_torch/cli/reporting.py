@@ -11,19 +11,20 @@ import torch
 from tqdm import tqdm
 
 from ..errors import JpegWarning
-from ..jpeg.source import Limits
 from ..output.formats import Encoding
 from ..pipeline.batch import Batch
-from ..pipeline.jobs import STDIN_NAME, Plan
+from ..pipeline.finding import passed_over
+from ..pipeline.jobs import STDIN_NAME, Schedule
 from ..pipeline.single import Pipeline, Settings
+from ..reading.source import Limits
 from ..support.files import pipe_errors
 from .common import describe, printable
 
 Item = TypeVar("Item")
 
 
-def run_plan(
-    plan: Plan, encoding: Encoding, options: argparse.Namespace, device: torch.device
+def run_schedule(
+    plan: Schedule, encoding: Encoding, options: argparse.Namespace, device: torch.device
 ) -> int:
     """Do every job that can be done, report the rest, and return the exit code."""
 
@@ -31,8 +32,8 @@ def run_plan(
         hidden = options.quiet or total < 2
         return tqdm(items, total=total, unit=unit, leave=False, disable=hidden or None)
 
-    def by_tile(tiles: Sequence[Item]) -> Iterable[Item]:
-        return progress(tiles, len(tiles), "tile")
+    def by_part(parts: Sequence[Item]) -> Iterable[Item]:
+        return progress(parts, len(parts), "part")
 
     limits = Limits(options.allow_damaged, options.max_megapixels, options.max_scans)
     models = (options.preset, options.weights, device, options.compile)
@@ -42,7 +43,7 @@ def run_plan(
         encoding,
         compare=options.compare,
         overwrite=options.force,
-        progress=by_tile,
+        progress=by_part,
     )
     todo = [
         job
@@ -55,20 +56,25 @@ def run_plan(
     with warnings.catch_warnings(), closing(batch.run(todo)) as outcomes:
         warnings.simplefilter("always", JpegWarning)
         warnings.showwarning = lambda message, *_: _complain(f"warning: {message}")  # type: ignore[assignment]
-        for job, history, error in progress(outcomes, len(todo), "file"):
+        for job, history, words, error in progress(outcomes, len(todo), "file"):
             name = str(job.source or STDIN_NAME)
             done += error is None
             if error is not None:
                 _complain(message if name in (message := describe(error)) else f"{name}: {message}")
-            elif history is not None and not options.quiet:
-                chosen = "" if options.strength is None else f"; using {options.strength:g}"
+            elif words and not options.quiet:
+                chosen = ""
+                if history is not None and options.strength is not None:
+                    chosen = f"; using {options.strength:g} in place of {history.strength}"
                 stream = sys.stdout if job.output else sys.stderr
                 with pipe_errors():
-                    tqdm.write(printable(f"{name}: {history}{chosen}", stream), file=stream)
+                    tqdm.write(printable(f"{name}: {words}{chosen}", stream), file=stream)
     failed = len(todo) - done + len(plan.errors)
-    if len(plan.jobs) + len(plan.errors) > 1 and (failed or not options.quiet):
+    if (len(plan.jobs) + len(plan.errors) > 1 or plan.passed_over) and (
+        failed or not options.quiet
+    ):
         verb = "restored" if options.restoring else "decoded"
-        _complain(f"{done} {verb}, {len(plan.jobs) - len(todo)} skipped, {failed} failed")
+        counts = f"{done} {verb}, {len(plan.jobs) - len(todo)} skipped, {failed} failed"
+        _complain(counts + passed_over(plan.passed_over))
     return 1 if failed else 0
 
 

@@ -87,15 +87,14 @@ def _export(options: argparse.Namespace) -> int:
     import torch
 
     from ..integrations.onnx import export_decoder, export_restorer
-    from ..pipeline.models import shared_estimator, shared_grid_free, shared_model
+    from ..pipeline.models import shared_model, shared_restorer
 
     choice = (options.preset, options.weights, torch.device("cpu"))
     options.output.parent.mkdir(parents=True, exist_ok=True)
     if options.decoder:
         data = export_decoder(shared_model(*choice), options.decoder)
     else:
-        strength = shared_estimator() if options.strength is None else options.strength
-        data = export_restorer(shared_grid_free(*choice), strength)
+        data = export_restorer(shared_restorer(*choice), options.strength)
     with atomic_write(options.output, options.force) as file:
         file.write(data)
     return 0

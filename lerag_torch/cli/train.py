@@ -8,6 +8,9 @@ from ..model.presets.architecture import ARCHITECTURES
 from .common import Commands, add_runtime_options, positive, start_torch
 
 _MODELS = "a trained decoder (default), paper's atoms and factors, or a part of lerag restore"
+_PARTS = "both (default) gives each part crops of its own; joint shares them, and is faster"
+_DECAY = "the last share of the steps, over which the rate falls; 0 keeps it level; default: 0.7"
+_COOL = "branch from this checkpoint of a level run, and let the rate fall over --steps"
 _ENCODERS = "of crops that come from mozjpeg, jpegli and ffmpeg; needs the extra `train`"
 _CANDIDATES = "draw each photo crop from N, in proportion to their detail; default: %(default)s"
 
@@ -22,7 +25,7 @@ def add_commands(commands: Commands) -> None:
         default="decoder",
         help=_MODELS,
     )
-    add("--part", choices=("both", "luma", "chroma"), default="both", help="default: both")
+    add("--part", choices=("both", "joint", "luma", "chroma"), default="both", help=_PARTS)
     start = parser.add_mutually_exclusive_group()
     start.add_argument(
         "--preset", choices=ARCHITECTURES, default="balanced", help="size of a new model"
@@ -31,6 +34,7 @@ def add_commands(commands: Commands) -> None:
     add("--reshape", choices=ARCHITECTURES, help="with --init: give it this preset's layers")
     add("--encoders", type=float, default=0.0, metavar="SHARE", help=_ENCODERS)
     add("--teacher", metavar="WEIGHTS", help="also imitate this file or preset")
+    add("--estimator", metavar="WEIGHTS", help="a grid-free restorer learns from its map and level")
     add("--luma", metavar="WEIGHTS", help="take the luma stages from this file or preset")
     add("--without", choices=("sparse", "graph"), help="leave out a step, for an ablation")
     add("--stages", type=positive, help="of each part being trained; --init can gain some")
@@ -39,9 +43,13 @@ def add_commands(commands: Commands) -> None:
     add("--crop", type=positive, default=64, help="side of a crop; default: %(default)s")
     add("--candidates", type=positive, default=1, metavar="N", help=_CANDIDATES)
     add("--learning-rate", type=float, help="default: 0.002, or 0.0003 with --init")
+    add("--decay", type=float, default=0.7, metavar="SHARE", help=_DECAY)
+    add("--cool", metavar="CHECKPOINT", help=_COOL)
     add("--validation", type=Path, metavar="FOLDER", help="keep the weights that do best on these")
     add("--validate-every", type=positive, default=1000, metavar="STEPS", help="default: 1000")
     add("--compile", action="store_true", help="use torch.compile")
+    add("--bfloat16", action="store_true", help="faster, on a device that has it")
+    add("--log", type=Path, metavar="CSV", help="add a row to this file at each validation")
     parser.set_defaults(run=_train)
 
     parser = _training_parser(
@@ -71,13 +79,16 @@ def _training_parser(
 def _train(options: argparse.Namespace) -> int:
     if options.init and options.without:
         raise ValueError("--without builds a new model, so it cannot go with --init")
-    for name in ("without", "reshape", "encoders", "teacher"):
+    for name in ("without", "encoders", "teacher"):
         if options.model != "decoder" and getattr(options, name):
             raise ValueError(f"--{name} is for decoders only")
+    if options.reshape and options.model not in ("decoder", "grid-free"):
+        raise ValueError("--reshape is for decoders and grid-free restorers only")
     if options.reshape and not options.init:
         raise ValueError("--reshape needs --init; --preset sets the size of a new model")
-    if not 0 <= options.encoders <= 1:
-        raise ValueError(f"--encoders must be from 0 to 1, not {options.encoders}")
+    for name in ("encoders", "decay"):
+        if not 0 <= getattr(options, name) <= 1:
+            raise ValueError(f"--{name} must be from 0 to 1, not {getattr(options, name)}")
     if options.learning_rate is None:
         options.learning_rate = 3e-4 if options.init else 2e-3
     if not 0 < options.learning_rate < 1:
@@ -99,6 +110,8 @@ def _train(options: argparse.Namespace) -> int:
             validation=options.validation,
             validate_every=options.validate_every,
             compiled=options.compile,
+            mixed=options.bfloat16,
+            log=options.log,
             overwrite=options.force,
             quiet=options.quiet,
         )

@@ -10,9 +10,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ..jpeg.reader import read_jpeg
 from ..pipeline.api import decode, restore
 from ..pipeline.models import shared_model
+from ..reading.jpeg.reader import read_jpeg
 from ..support.images import encode_jpeg, from_pillow, to_pillow
 from ..training.graphics import draw_graphic
 from .metrics import outside_bins

@@ -14,9 +14,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..jpeg.coefficients import bins_of
-from ..jpeg.reader import read_jpeg
 from ..model.decoder import LERaG
-from ..model.tiling import restore_tiled
+from ..model.tiling import tiled_components
+from ..reading.jpeg.reader import read_jpeg
 from ..support.files import atomic_write
 from ..support.images import encode_jpeg, load_image, plain_decode, to_8_bits
 from . import metrics
@@ -46,10 +46,7 @@ def with_model(model: LERaG) -> Restorer:
     """Restore as `decode` does."""
 
     def restore(data: bytes) -> Restored:
-        jpeg = read_jpeg(data)
-        components = [torch.empty(1, 8 * each.shape[1], 8 * each.shape[2]) for each in jpeg.indices]
-        images = restore_tiled(model, jpeg, torch.device("cpu"), components=components)
-        return Restored(images[0], components)
+        return Restored(*tiled_components(model, read_jpeg(data)))
 
     return restore
 
@@ -118,9 +115,15 @@ def write_csv(rows: Sequence[Row], path: Path, overwrite: bool) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, _columns(rows), lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({name: _as_text(value) for name, value in row.items()} for row in rows)
     with atomic_write(path, overwrite) as file:
         file.write(text.getvalue().encode(errors="backslashreplace"))
+
+
+def _as_text(value: object) -> object:
+    """A spreadsheet would run a name that begins like a formula."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value
 
 
 def _columns(rows: Sequence[Row]) -> list[str]:

@@ -1,1 +1,1 @@
-"""Working out what an image has been through."""
+"""The records that analysis, the planner and the model hand to each other."""

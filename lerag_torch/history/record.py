@@ -1,14 +1,69 @@
-"""What `analyse` found, as plain data. Needs no torch."""
+"""What an image has been through, as plain data. Needs no torch."""
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 Route = Literal["clean", "once", "earlier grid", "grid-free"]
 Table = tuple[tuple[int, ...], ...]
+Corner = tuple[int, int]
 
 # The level, as a multiple of libjpeg's tables at quality 50, that strength 100 stands for.
 _TOP_LEVEL = 16
+
+
+class Box(NamedTuple):
+    """A rectangle of pixels in the stored image, before orientation."""
+
+    top: int
+    left: int
+    height: int
+    width: int
+
+    @classmethod
+    def between(cls, top: int, left: int, bottom: int, right: int) -> "Box":
+        """From its four sides."""
+        return cls(int(top), int(left), int(bottom - top), int(right - left))
+
+    @property
+    def bottom(self) -> int:
+        """The first row below it."""
+        return self.top + self.height
+
+    @property
+    def right(self) -> int:
+        """The first column past it."""
+        return self.left + self.width
+
+    @property
+    def area(self) -> int:
+        """In pixels."""
+        return self.height * self.width
+
+    @property
+    def spans(self) -> tuple[slice, slice]:
+        """Its rows and its columns."""
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def moved(self, down: int, across: int) -> "Box":
+        """The same elsewhere."""
+        return self._replace(top=self.top + down, left=self.left + across)
+
+    def overlap(self, other: "Box") -> "Box | None":
+        """What the two share, if anything."""
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        shared = Box.between(
+            top, left, min(self.bottom, other.bottom), min(self.right, other.right)
+        )
+        return shared if shared.height > 0 and shared.width > 0 else None
+
+
+class Resize(NamedTuple):
+    """For rows and columns: position `x` of an earlier grid lies at `phase + scale * x` today."""
+
+    scales: tuple[float, float]
+    phases: tuple[float, float]
+    kernel: str
 
 
 @dataclass(frozen=True)
@@ -26,32 +81,90 @@ class Compression:
             decoded through it.
     """
 
-    offset: tuple[int, int]
+    offset: Corner
     tables: tuple[Table, ...] = field(repr=False)
     quality: int
     subsampling: str | None
     kind: Literal["file", "recovered", "faint"]
     tolerance: float = field(default=math.inf, repr=False, compare=False)
+    # The pixels are just as a decoder left them; and how that decoder upsampled chroma.
+    _is_exact: bool = field(default=False, repr=False, compare=False)
+    _upsampler: str = field(default="bilinear", repr=False, compare=False)
+    _resize: Resize | None = field(default=None, repr=False, compare=False)
+
+    def shares_grid(self, other: "Compression") -> bool:
+        """Whether the two saves' blocks coincide."""
+        return not any((a - b) % 8 for a, b in zip(self.offset, other.offset, strict=True))
 
     def __str__(self) -> str:
         layout = f" {self.subsampling}" if self.subsampling else ""
+        if self._resize is not None:
+            return f"quality {self.quality}{layout} resized by {self._resize.scales[1]:.3g}"
         place = f" at offset {self.offset}" if any(self.offset) else ""
         return f"quality {self.quality}{layout}{place}"
 
 
+class Finding(NamedTuple):
+    """The facts about one rectangle, before any of them is judged.
+
+    Attributes:
+        saves: those whose grids were found, the last one first.
+        log_odds, level: of damage from before all of those.
+        unfitted: the share of the rectangle that does not lie on the earliest of those grids.
+    """
+
+    box: Box
+    saves: tuple[Compression, ...]
+    log_odds: float = -math.inf
+    level: float = 0.0
+    unfitted: float = 0.0
+
+
+class Findings(NamedTuple):
+    """The facts about one image. `last_save` is one that all of it went through."""
+
+    size: tuple[int, int]
+    channels: int
+    is_lossy: bool
+    last_save: Compression | None
+    parts: tuple[Finding, ...]
+
+
+@dataclass(frozen=True)
+class Region:
+    """One picture inside an image, with a history of its own.
+
+    Attributes:
+        box: (top, left, height, width) in the stored image, before orientation.
+        route, compressions, strength: as in `History`.
+        scale: the resize that is undone, or None.
+    """
+
+    box: Box
+    route: Route
+    compressions: tuple[Compression, ...]
+    scale: float | None
+    strength: int
+    _unfitted: float = field(default=0.0, repr=False, compare=False)
+
+
 @dataclass(frozen=True)
 class History:
-    """What an image has been through.
+    """What an image has been through. The first three fields are those of its largest region.
 
     Attributes:
         route: "clean", "once", "earlier grid" or "grid-free".
         compressions: each save that was found, the last one first.
         strength: 0 to 100; what `restore` uses unless it is told otherwise.
+        regions: each damaged picture inside it, the largest first; none if it is clean.
     """
 
     route: Route
     compressions: tuple[Compression, ...]
     strength: int
+    regions: tuple[Region, ...] = ()
+    _size: tuple[int, int] | None = field(default=None, repr=False, compare=False)
+    _last_save: Compression | None = field(default=None, repr=False, compare=False)
 
     def __str__(self) -> str:
         saves = ", after ".join(map(str, self.compressions))

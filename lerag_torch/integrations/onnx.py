@@ -3,48 +3,67 @@
 import torch
 from torch import Tensor, nn
 
-from ..history.estimator import DAMAGED_ODDS, Estimator
+from ..history.damage_map import CELL, DamageMap
 from ..history.record import level_of
 from ..jpeg.coefficients import JpegCoefficients
 from ..jpeg.colour import to_components
 from ..jpeg.dct import BLOCK
 from ..jpeg.encoder import SUBSAMPLINGS
+from ..jpeg.sampling import interpolate
 from ..model.decoder import LERaG
-from ..model.grid_free import Damage, GridFree
+from ..model.grid_free import Damage
 from ..model.presets.trained import TrainedLoop
+from ..planner import DAMAGED_ODDS
+from ..restorer import Restorer
 from .onnx_tracing import to_onnx
-
-_UNIT = 2 * BLOCK
 
 
 class PixelGraph(nn.Module):
     """The grid-free route alone: (N, 3, H, W) in [0, 1], in and out.
 
-    With an estimator in place of a strength, it leaves images that look clean as they are.
+    Without a strength, it follows the damage map, and leaves what looks clean as it is.
     """
 
-    def __init__(self, restorer: GridFree, strength: float | Estimator) -> None:
+    def __init__(self, restorer: Restorer, strength: float | None) -> None:
         super().__init__()
-        self.restorer, self.strength = restorer, strength
+        self.grid_free, self.estimator = restorer.grid_free, restorer.estimator
+        self.strength = strength
 
     def forward(self, images: Tensor) -> Tensor:
         count, _, height, width = images.shape
-        # Padded by indexing, since a trace would fix whether there is any padding.
-        rows, columns = (
-            torch.arange((side + _UNIT - 1) // _UNIT * _UNIT).clamp(max=side - 1)
-            for side in (height, width)
-        )
-        padded = images.index_select(2, rows).index_select(3, columns)
-        if isinstance(self.strength, Estimator):
-            verdict = self.strength(to_components(padded)[:, :1], images.new_zeros(count, 64))
-            level = verdict.log_level.exp() * (verdict.log_odds > DAMAGED_ODDS)
+        padded = _padded(images, 2 * BLOCK)
+        if self.strength is None:
+            level, hints, gate = self._estimate(padded)
         else:
             level = images.new_full((count,), level_of(self.strength))
-        restored = self.restorer(padded, padded, Damage.of_level(level))
-        restored = restored.index_select(2, torch.arange(height)).index_select(
-            3, torch.arange(width)
-        )
-        return torch.where(level[:, None, None, None] > 0, restored, images)
+            gate = images.new_tensor(float(self.strength > 0))
+            hints = torch.zeros_like(padded[:, :2, ::CELL, ::CELL])
+        restored = padded + gate * (self.grid_free(padded, Damage.of_level(level), hints) - padded)
+        return _cropped(restored, height, width)
+
+    def _estimate(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        count, _, height, width = images.shape
+        planes = to_components(_padded(images, self.estimator.period))
+        votes = self.estimator.votes(planes, images.new_zeros(count, 64))
+        found = DamageMap(*_cropped(votes, height // CELL, width // CELL).unbind(1))
+        # The damaged parts alone have a say, in place of the search for their rectangles.
+        log_odds, log_level = found.pooled(found.damaged_share())
+        gate = interpolate(found.gate(), (CELL, CELL))
+        is_damaged = (log_odds > DAMAGED_ODDS).to(images.dtype)[:, None, None, None]
+        return log_level.exp(), found.hints(log_level), gate * is_damaged
+
+
+def _padded(images: Tensor, unit: int) -> Tensor:
+    """By indexing, since a trace would fix whether there is any padding."""
+    for axis in (2, 3):
+        side = images.shape[axis]
+        places = torch.arange((side + unit - 1) // unit * unit).clamp(max=side - 1)
+        images = images.index_select(axis, places)
+    return images
+
+
+def _cropped(images: Tensor, height: int, width: int) -> Tensor:
+    return images.index_select(2, torch.arange(height)).index_select(3, torch.arange(width))
 
 
 class CoefficientGraph(nn.Module):
@@ -64,7 +83,7 @@ class CoefficientGraph(nn.Module):
         )
 
 
-def export_restorer(restorer: GridFree, strength: float | Estimator) -> bytes:
+def export_restorer(restorer: Restorer, strength: float | None) -> bytes:
     """The ONNX file of a `PixelGraph`."""
     shape = ("batch", 3, "height", "width")
     example = (torch.zeros(2, 3, 35, 53),)

@@ -4,6 +4,7 @@ All functions return lazy datasets: the work happens when they are consumed.
 """
 
 import math
+import os
 import re
 import sys
 from dataclasses import replace
@@ -14,23 +15,24 @@ import numpy as np
 import ray
 import ray.data
 
-from ..errors import FILE_ERRORS
 from ..output.formats import Encoding, choose_encoding
-from ..pipeline.jobs import plan
+from ..pipeline.api import many
+from ..pipeline.batch import Batch
+from ..pipeline.jobs import Job, schedule
 from ..pipeline.single import Pipeline, Settings
 from ..support.files import PathLike
 
-_BLOCKS_PER_ACTOR = 8
+_BLOCKS_PER_ACTOR, _ROWS_PER_CALL = 8, 64
 _APPLE = re.compile(r":(Apple|M[1-9]\b)")
 
-Row = dict[str, Any]
+Columns = dict[str, Any]
 
 
 def decode_folder(
     folder: PathLike,
     output: PathLike,
     *,
-    preset: str = "balanced",
+    preset: str | None = None,
     weights: PathLike | None = None,
     format: str = "png",
     bits: int = 8,
@@ -52,7 +54,7 @@ def restore_folder(
     folder: PathLike,
     output: PathLike,
     *,
-    preset: str = "balanced",
+    preset: str | None = None,
     weights: PathLike | None = None,
     strength: float | None = None,
     format: str = "png",
@@ -69,7 +71,7 @@ def decode_dataset(
     dataset: ray.data.Dataset,
     *,
     column: str = "bytes",
-    preset: str = "balanced",
+    preset: str | None = None,
     weights: PathLike | None = None,
     actors: int | None = None,
 ) -> ray.data.Dataset:
@@ -84,7 +86,7 @@ def restore_dataset(
     dataset: ray.data.Dataset,
     *,
     column: str = "bytes",
-    preset: str = "balanced",
+    preset: str | None = None,
     weights: PathLike | None = None,
     strength: float | None = None,
     actors: int | None = None,
@@ -100,7 +102,7 @@ def _folder(
     if not Path(folder).is_dir():
         raise ValueError(f"{folder}: no such folder")
     source, target = str(Path(folder).absolute()), f"{Path(output).absolute()}/"
-    jobs, errors = plan([source], target, encoding.suffix, settings.restoring)
+    jobs, errors, _ = schedule([source], target, encoding.suffix, settings.restoring)
     rows = [{"path": str(job.source), "output": str(job.output), "error": ""} for job in jobs]
     rows += [{"path": str(each.filename), "output": "", "error": str(each)} for each in errors]
     actors = actors or _default_actors()
@@ -114,34 +116,35 @@ class _FileWorker:
     def __init__(self, settings: Settings, encoding: Encoding) -> None:
         self.pipeline, self.encoding = Pipeline(settings), encoding
 
-    def __call__(self, row: Row) -> Row:
-        restoring, output = self.pipeline.settings.restoring, Path(row["output"])
-        row = row | ({"history": ""} if restoring else {})
-        if row["error"]:
-            return row | {"status": "failed"}
-        try:
-            if output.is_file():
-                return row | {"status": "skipped"}
-            output.parent.mkdir(parents=True, exist_ok=True)
-            history = self.pipeline.to_file(row["path"], output, self.encoding)
-        except FILE_ERRORS as error:
-            return row | {"status": "failed", "error": str(error)}
-        return row | (
-            {"status": "restored", "history": str(history)} if restoring else {"status": "decoded"}
-        )
+    def __call__(self, columns: Columns) -> Columns:
+        jobs = list(map(Job, map(Path, columns["path"]), map(Path, columns["output"])))
+        errors, histories = list(columns["error"]), [""] * len(jobs)
+        statuses = ["failed" if error else "skipped" for error in errors]
+        todo = [
+            n for n, job in enumerate(jobs) if not (errors[n] or os.path.isfile(str(job.output)))
+        ]
+        restoring = self.pipeline.settings.restoring
+        outcomes = Batch(self.pipeline, self.encoding).run([jobs[n] for n in todo])
+        for n, (_, history, _, error) in zip(todo, outcomes, strict=True):
+            statuses[n] = "failed" if error else "restored" if restoring else "decoded"
+            errors[n], histories[n] = str(error or ""), str(history or "")
+        found = {"history": histories} if restoring else {}
+        return columns | found | {"status": statuses, "error": errors}
 
 
 class _BytesWorker:
     def __init__(self, settings: Settings, column: str) -> None:
         self.pipeline, self.column = Pipeline(settings), column
 
-    def __call__(self, row: Row) -> Row:
-        others = {name: value for name, value in row.items() if name != self.column}
-        try:
-            image = self.pipeline.to_tensor(row[self.column] or b"")
-        except FILE_ERRORS as error:
-            return others | {"image": np.zeros((0, 0, 0), np.float32), "error": str(error)}
-        return others | {"image": image.cpu().numpy(), "error": ""}
+    def __call__(self, columns: Columns) -> Columns:
+        sources = [bytes(each or b"") for each in columns[self.column]]
+        images, errors = np.empty(len(sources), object), []
+        for number, each in enumerate(many(sources, self.pipeline, "tensor")):
+            has_failed = isinstance(each, Exception)
+            images[number] = np.zeros((0, 0, 0), np.float32) if has_failed else each.cpu().numpy()
+            errors.append(str(each) if has_failed else "")
+        others = {name: values for name, values in columns.items() if name != self.column}
+        return others | {"image": images, "error": errors}
 
 
 def _resource(name: str) -> int:
@@ -169,8 +172,9 @@ def _on_actors(
     # A wrong preset or weights file should fail here, not in every actor.
     Pipeline(replace(settings, device="cpu"))
     weights = settings.weights and Path(settings.weights).absolute()
-    return dataset.map(
+    return dataset.map_batches(
         worker,
+        batch_size=_ROWS_PER_CALL,
         fn_constructor_args=(replace(settings, weights=weights), option),
         compute=ray.data.ActorPoolStrategy(min_size=1, max_size=actors or _default_actors()),
         num_cpus=1,

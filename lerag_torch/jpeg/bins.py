@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .dct import BLOCK, block_dct, block_idct
+from .extent import Extent
 
 # Just under 1/2, so that float32 rounding in the DCT cannot carry a coefficient out of its bin.
 HALF_WIDTH = 0.499
@@ -14,7 +15,8 @@ HALF_WIDTH = 0.499
 class Bins(NamedTuple):
     """The intervals `(indices +- 1/2) * steps` for P planes of equal size.
 
-    Pixels are in gray levels, after JPEG's shift by -128.
+    Pixels are in gray levels, after JPEG's shift by -128. With an `extent`, the images differ in
+    size, and are padded with zeros.
 
     Shape:
         - indices: (B, P, rows, columns, 64)
@@ -23,6 +25,7 @@ class Bins(NamedTuple):
 
     indices: Tensor
     steps: Tensor
+    extent: Extent | None = None
 
     def pixels(self, offsets: Tensor | float = 0.0) -> Tensor:
         """The planes whose coefficients lie `offsets` steps from the bin centres."""

@@ -11,6 +11,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from .bins import Bins
 from .dct import BLOCK
+from .extent import Extent
 from .sampling import Ratio
 
 
@@ -35,6 +36,8 @@ class JpegCoefficients:
     orientation: int = 1
     # For rows and columns; only `decode` and `restore` look for it. See siting.py.
     _cosited: tuple[bool, bool] = field(default=(False, False), repr=False)
+    # (B, 2): each image's own size, where they differ and `size` is that of the padded batch.
+    _sizes: Tensor | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return self.indices[0].shape[0]
@@ -56,9 +59,14 @@ class JpegCoefficients:
 
 
 def _map(jpeg: JpegCoefficients, change: Callable[[Tensor], Tensor]) -> JpegCoefficients:
-    return replace(
-        jpeg, indices=tuple(map(change, jpeg.indices)), tables=tuple(map(change, jpeg.tables))
-    )
+    indices, tables = (tuple(map(change, each)) for each in (jpeg.indices, jpeg.tables))
+    sizes = None if jpeg._sizes is None else change(jpeg._sizes)
+    return replace(jpeg, indices=indices, tables=tables, _sizes=sizes)
+
+
+def kind_of(jpeg: JpegCoefficients) -> tuple[Any, ...]:
+    """What the images of one batch have in common, beside their size."""
+    return jpeg.sampling, jpeg.colour_space, jpeg.orientation, jpeg._cosited
 
 
 def _layout(jpeg: JpegCoefficients) -> tuple[Any, ...]:
@@ -90,7 +98,32 @@ def bins_of(jpeg: JpegCoefficients, components: Sequence[int], dtype: torch.dtyp
     """The bins of some equally sampled components."""
     indices = torch.stack([jpeg.indices[each] for each in components], 1).flatten(-2)
     steps = torch.stack([jpeg.tables[each] for each in components], 1).flatten(-2)
-    return Bins(indices.to(dtype), steps[:, :, None, None].to(dtype))
+    extent = None
+    if jpeg._sizes is not None:
+        pixels = jpeg._sizes.new_tensor([int(BLOCK * n) for n in ratio_of(jpeg, components[0])])
+        extent = Extent(-(-jpeg._sizes // pixels), indices.shape[2:4])
+    return Bins(indices.to(dtype), steps[:, :, None, None].to(dtype), extent)
+
+
+def with_sizes(jpeg: JpegCoefficients, sizes: Sequence[tuple[int, int]]) -> JpegCoefficients:
+    """The same batch, of which each image fills only so many pixels."""
+    if set(sizes) == {jpeg.size}:
+        return jpeg
+    return replace(jpeg, _sizes=torch.tensor(sizes, device=jpeg.indices[0].device))
+
+
+def padded(batch: Sequence[JpegCoefficients]) -> JpegCoefficients:
+    """Join single images that differ in their size alone, with whole subsampling ratios."""
+    size = (max(jpeg.size[0] for jpeg in batch), max(jpeg.size[1] for jpeg in batch))
+    indices = []
+    for planes in zip(*(jpeg.indices for jpeg in batch), strict=True):
+        rows, columns = (max(plane.shape[axis] for plane in planes) for axis in (1, 2))
+        indices.append(whole := planes[0].new_zeros(len(planes), rows, columns, BLOCK, BLOCK))
+        for number, plane in enumerate(planes):
+            whole[number : number + 1, : plane.shape[1], : plane.shape[2]] = plane
+    tables = tuple(map(torch.cat, zip(*(jpeg.tables for jpeg in batch), strict=True)))
+    joined = replace(batch[0], indices=tuple(indices), tables=tables, size=size)
+    return with_sizes(joined, [jpeg.size for jpeg in batch])
 
 
 def crop(jpeg: JpegCoefficients, rows: slice, columns: slice) -> JpegCoefficients:
@@ -116,7 +149,8 @@ def concatenate(batch: Sequence[JpegCoefficients], **_: object) -> JpegCoefficie
         if _layout(other) != _layout(first):
             raise ValueError(
                 "JPEGs in one batch must share their sampling, size, colour space and "
-                f"orientation, but got {_layout(first)} and {_layout(other)}"
+                f"orientation, but got {_layout(first)} and {_layout(other)}; "
+                "lerag_torch.collate gives a list of them, which Restorer takes"
             )
     return replace(
         first,

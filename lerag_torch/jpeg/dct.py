@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..support.buffers import constant, stored
+from ..support.buffers import constant, stored, without_autocast
 
 BLOCK = 8
 
@@ -36,9 +36,7 @@ def exact_matmul(left: Tensor, right: Tensor) -> Tensor:
     if _matmul_may_round(device):
         # TF32 is a process-wide switch, so it is avoided, not toggled. It never touches float64.
         return (left.double() @ right.double()).to(left.dtype)
-    if device == "meta":
-        return left @ right
-    with torch.autocast(device, enabled=False):
+    with without_autocast(left.device):
         return left @ right
 
 

@@ -64,7 +64,7 @@ def component_tables(images: Tensor, quality: Quality, tables: Tensor | None) ->
             libjpeg_tables(quality.tolist() if isinstance(quality, Tensor) else quality)
         )
     else:
-        tables = torch.as_tensor(tables)
+        tables = tables if isinstance(tables, Tensor) else torch.tensor(tables, device="cpu")
         if tables.shape[-2:] != (BLOCK, BLOCK) or tables.ndim > 4 or not (tables >= 1).all():
             raise ValueError("tables must be (8, 8), (T, 8, 8) or (B, T, 8, 8), with steps >= 1")
     tables = tables[(None,) * (4 - tables.ndim)].to(images.device, torch.float32)

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .coefficients import JpegCoefficients
-from .colour import to_components
+from .coefficients import JpegCoefficients, with_sizes
+from .colour import component_changes, to_components
 from .dct import BLOCK, block_dct
 from .encoder import (
     SUBSAMPLINGS,
@@ -21,13 +21,14 @@ from .encoder import (
 )
 from .hard_decoder import hard_decode
 from .quality_estimate import estimate_quality
-from .sampling import FULL, Ratio, downsample, fit, interpolate, pad_to_multiple, repeat_edges
+from .sampling import Ratio, downsample, pad_to_multiple
 
 _UPSAMPLERS = ("bilinear", "nearest")
-_DEBLUR_STEPS = 6
-_SEARCH_STEPS, _NOISY_PASSES = 24, 2
-# The search ends once this share of the pixels, or less, is unexplained.
-_NEGLIGIBLE = 1e-4
+# The inverse of the filter (1, 6, 1) / 8, as far as it matters.
+_DEBLUR_REACH = 4
+_DEBLUR = [(math.sqrt(8) - 3) ** abs(n) for n in range(-_DEBLUR_REACH, _DEBLUR_REACH + 1)]
+_DEBLUR = [weight / sum(_DEBLUR) for weight in _DEBLUR]
+_SEARCH_STEPS = 24
 # How far a decoder's integer arithmetic can land from ours, in gray levels.
 _ROUNDING = 2.0
 # Another layout must fit this much better to displace a more common one.
@@ -57,80 +58,98 @@ def from_pixels(
     images = images / 255 if images.dtype == torch.uint8 else images
     check_images(images)
     images = images.to(torch.promote_types(images.dtype, torch.float32))
-    exact = to_components(images)
     with torch.no_grad():
         if not (images.min() >= -0.01 and images.max() <= 1.01):
             raise ValueError("expected pixels in [0, 1]; restore images before normalising them")
-        # libjpeg's components are whole numbers, so rounding undoes its conversion to RGB.
-        components = exact.round()
+        components = to_components(images).round()
         if quality is None and tables is None:
             clipped = ((images < 0.5 / 255) | (images > 254.5 / 255)).any(1)
             quality = list(map(estimate_quality, components[:, 0], clipped))
-        steps = component_tables(images, 0 if quality is None else quality, tables)
-        decoder = _likeliest_decoder(images, components, steps, subsampling)
-        found = decoder.search()
-    return decoder.with_gradient(found, exact)
+    steps = component_tables(images, 0 if quality is None else quality, tables)
+    if images.shape[1] == 1:
+        decoder = PixelDecoder(images, steps, subsampling or "4:4:4", "nearest")
+    else:
+        guesses, errors = _guesses(images, components, steps, subsampling)
+        decoder = _likeliest(guesses, errors.mean(0).tolist())
+    return decoder.with_gradient(decoder.search(_SEARCH_STEPS, may_stop=True))
 
 
-def from_noisy_pixels(
-    images: Tensor, lead: tuple[int, int], tables: Tensor, subsampling: str
-) -> JpegCoefficients:
-    """`from_pixels`, after a finer save, or a crop that took `lead` rows and columns of a unit.
+def likeliest_subsamplings(
+    images: Tensor, quality: Quality | None, tables: Tensor | None
+) -> list[str]:
+    """For each colour image of a batch with known tables."""
+    images = images.detach().to(torch.promote_types(images.dtype, torch.float32))
+    steps = component_tables(images, 0 if quality is None else quality, tables)
+    guesses, errors = _guesses(images, to_components(images).round(), steps, None)
+    return [_likeliest(guesses, each).subsampling for each in errors.tolist()]
 
-    No indices decode to such pixels exactly. So each pass adds to the last one's indices what they
-    leave unexplained, which fills in the parts of a block that were clipped or cut off.
+
+def chroma_samples(chroma: Tensor, ratio: Ratio, upsampler: str | Tensor) -> Tensor:
+    """The samples that a decoder with this upsampler made full-size planes (B, P, H, W) from.
+
+    A tensor, (B, 1, 1, 1), says for each image whether it was bilinear.
     """
-    margins = (lead[1], 0, lead[0], 0)
-    padded = repeat_edges(images, margins)
-    exact = to_components(padded)
-    with torch.no_grad():
-        steps = component_tables(padded, 0, tables)
-        decoder = _likeliest_decoder(padded, exact, steps, subsampling)
-        visible = F.pad(torch.ones_like(images[:, :1]), margins)
-        totals = decoder.unrounded
-        for _ in range(_NOISY_PASSES):
-            found = [each.round() for each in totals]
-            unexplained = to_components((decoder.misfit(found) * visible + 128) / 255)
-            totals = list(map(torch.add, found, decoder.indices_of(unexplained)))
-        found = [each.round() for each in totals]
-    return decoder.with_gradient(found, exact)
+    means = samples = downsample(chroma, ratio)
+    if isinstance(upsampler, str) and upsampler == "nearest":
+        return means
+    # Bilinear upsampling and then averaging blur each axis by (1, 6, 1) / 8.
+    for axis in (each for each in (2, 3) if ratio[each - 2] > 1):
+        length = samples.shape[axis]
+        place = torch.arange(-_DEBLUR_REACH, length + _DEBLUR_REACH, device=means.device)
+        place = place.remainder(2 * length)
+        mirrored = samples.index_select(axis, place.minimum(2 * length - 1 - place))
+        samples = torch.zeros_like(samples)
+        for start, weight in enumerate(_DEBLUR):
+            samples = samples.add(mirrored.narrow(axis, start, length), alpha=weight)
+    return samples if isinstance(upsampler, str) else samples.where(upsampler, means)
 
 
-def chroma_samples(
-    chroma: Tensor, ratio: Ratio, upsampler: str, steps: int = _DEBLUR_STEPS
-) -> Tensor:
-    """The samples that a decoder with this upsampler made full-size planes (B, P, H, W) from."""
-    samples = means = downsample(chroma, ratio)
-    for _ in range(steps * (upsampler == "bilinear" and ratio != FULL)):
-        # Upsampling and averaging keep 1/4 to all of each frequency; 1.6 suits that range.
-        full = fit(interpolate(samples, ratio), *chroma.shape[2:])
-        samples = samples + 1.6 * (means - downsample(full, ratio))
-    return samples
+class View:
+    """How a decoded JPEG became the pixels at hand. By itself, it only hides those not `visible`.
+
+    `sizes` are the JPEGs' own, if they may differ.
+    """
+
+    def __init__(
+        self, visible: Tensor | None = None, sizes: Sequence[tuple[int, int]] = ()
+    ) -> None:
+        self.visible, self.sizes = visible, sizes
+
+    def shown(self, images: Tensor) -> Tensor:
+        """From the JPEG's pixels to those at hand."""
+        return images
+
+    def source(self, images: Tensor) -> Tensor:
+        """The way back, as far as there is one."""
+        return images
 
 
-class _Decoder:
+class PixelDecoder:
     """A guess at how the pixels were made, which can be run forwards and nearly inverted."""
 
     def __init__(
         self,
         images: Tensor,
-        components: Tensor,
         tables: tuple[Tensor, ...],
         subsampling: str,
-        upsampler: str,
+        upsampler: str | Tensor,
+        view: View | None = None,
     ) -> None:
-        self.images, self.tables = images, tables
+        self.images, self.tables, self.view = images, tables, view or View()
         self.subsampling, self.upsampler = subsampling, upsampler
+        self.source = self.view.source(images)
         self.ratio = luma_factors(images, subsampling)
-        self.unrounded = self.indices_of(components)
 
     def jpeg(self, indices: Sequence[Tensor]) -> JpegCoefficients:
-        return assemble(indices, self.tables, self.images, self.subsampling)
+        """The JPEG that has these indices."""
+        jpeg = assemble(indices, self.tables, self.source, self.subsampling)
+        return with_sizes(jpeg, self.view.sizes or [jpeg.size])
 
-    def with_gradient(self, indices: Sequence[Tensor], components: Tensor) -> JpegCoefficients:
-        """The JPEG, through which gradients pass straight to the components."""
-        if components.requires_grad:
-            indices = list(map(straight_through, self.indices_of(components), indices))
+    def with_gradient(self, indices: Sequence[Tensor]) -> JpegCoefficients:
+        """The same, through which gradients pass straight to the pixels."""
+        if self.source.requires_grad:
+            smooth = self.indices_of(to_components(self.source))
+            indices = list(map(straight_through, smooth, indices))
         return self.jpeg(indices)
 
     def indices_of(self, components: Tensor) -> list[Tensor]:
@@ -141,53 +160,78 @@ class _Decoder:
         ]
 
     def misfit(self, indices: Sequence[Tensor]) -> Tensor:
-        """The pixels minus the decode of `indices`, in gray levels."""
-        return (self.images - hard_decode(self.jpeg(indices), self.upsampler)) * 255
+        """The visible pixels minus the decode of `indices`, in gray levels."""
+        decoded = self.view.shown(hard_decode(self.jpeg(indices), self.upsampler))
+        misfit = (self.images - decoded) * 255
+        return misfit if self.view.visible is None else misfit * self.view.visible
 
-    def search(self) -> list[Tensor]:
-        """Indices that decode to the pixels.
+    @torch.no_grad()
+    def search(self, passes: int, may_stop: bool = False) -> list[Tensor]:
+        """Indices that decode to the pixels, which are just as a decoder left them.
 
         Rounding finds them, except where clipping or the image's edge hid part of a block. There,
         what is left unexplained is added up until it tips an index over, and each block keeps its
         best attempt.
         """
-        totals = self.unrounded
+        # libjpeg's components are whole numbers, so rounding undoes its conversion to RGB.
+        totals = self.indices_of(to_components(self.source).round())
         best = [each.round() for each in totals]
         lowest = [torch.full_like(each[..., :1, :1], math.inf) for each in totals]
-        for _ in range(_SEARCH_STEPS):
+        for left in reversed(range(passes)):
             attempt = [each.round() for each in totals]
-            misfit = self.misfit(attempt)
-            unexplained = to_components((misfit * (misfit.abs() > _ROUNDING) + 128) / 255)
+            misfit = F.hardshrink(self.misfit(attempt), _ROUNDING)
+            unexplained = component_changes(self.view.source(misfit))
             for number, plane in enumerate(self._planes(unexplained.square(), False)):
                 error = F.avg_pool2d(plane, BLOCK)[:, 0, ..., None, None]
                 best[number] = torch.where(error < lowest[number], attempt[number], best[number])
                 lowest[number] = lowest[number].minimum(error)
-            if (misfit.abs() > _ROUNDING).float().mean() <= _NEGLIGIBLE:
+            if not left or (may_stop and not misfit.any()):
                 break
             totals = list(map(torch.add, totals, self.indices_of(unexplained)))
         return best
+
+    @torch.no_grad()
+    def settle(self, passes: int) -> list[Tensor]:
+        """The nearest indices, after a finer save or a resize.
+
+        None decode to such pixels exactly. So each pass adds to the last one's indices what they
+        leave unexplained, which fills in what was clipped, cut off or averaged away.
+        """
+        found = [each.round() for each in self.indices_of(to_components(self.source))]
+        for _ in range(passes):
+            changes = self.indices_of(component_changes(self.view.source(self.misfit(found))))
+            found = [(each + change).round() for each, change in zip(found, changes, strict=True)]
+        return found
 
     def _planes(self, components: Tensor, deblur: bool) -> list[Tensor]:
         planes = [components[:, :1]]
         if components.shape[1] == 3:
             upsampler = self.upsampler if deblur else "nearest"
-            samples = chroma_samples(components[:, 1:], self.ratio, upsampler)
-            planes += samples.split(1, 1)
+            planes += chroma_samples(components[:, 1:], self.ratio, upsampler).split(1, 1)
         return [pad_to_multiple(plane, BLOCK, BLOCK) for plane in planes]
 
 
-def _likeliest_decoder(
+def _guesses(
     images: Tensor, components: Tensor, tables: tuple[Tensor, ...], subsampling: str | None
-) -> _Decoder:
-    if images.shape[1] == 1:
-        return _Decoder(images, components, tables, subsampling or "4:4:4", "nearest")
-    lowest = math.inf
-    for name in SUBSAMPLINGS if subsampling is None else [subsampling]:
-        for upsampler in _UPSAMPLERS[name == "4:4:4" :]:
-            decoder = _Decoder(images, components, tables, name, upsampler)
-            misfit = decoder.misfit([each.round() for each in decoder.unrounded])
-            # Capped, so that a few clipped blocks do not outvote the rest.
-            error = float(misfit.abs().clamp(max=2 * _ROUNDING).mean())
-            if error < lowest * _CLEARLY_BETTER:
-                best, lowest = decoder, error
-    return best
+) -> tuple[list[PixelDecoder], Tensor]:
+    """Every layout and upsampler, the commonest first; and their errors, (B, guesses)."""
+    guesses = [
+        PixelDecoder(images, tables, name, upsampler)
+        for name in (SUBSAMPLINGS if subsampling is None else [subsampling])
+        for upsampler in _UPSAMPLERS[name == "4:4:4" :]
+    ]
+    with torch.no_grad():
+        misfits = (
+            guess.misfit([each.round() for each in guess.indices_of(components)])
+            for guess in guesses
+        )
+        # Capped, so that a few clipped blocks do not outvote the rest.
+        errors = [each.abs().clamp(max=2 * _ROUNDING).mean((1, 2, 3)) for each in misfits]
+    return guesses, torch.stack(errors, 1)
+
+
+def _likeliest(guesses: Sequence[PixelDecoder], errors: Sequence[float]) -> PixelDecoder:
+    best = 0
+    for number, error in enumerate(errors):
+        best = number if error < errors[best] * _CLEARLY_BETTER else best
+    return guesses[best]

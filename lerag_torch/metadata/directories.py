@@ -11,7 +11,7 @@ BYTE, ASCII, SHORT, LONG, RATIONAL, UNDEFINED = 1, 2, 3, 4, 5, 7
 EXIF_DIRECTORY, GPS_DIRECTORY, INTEROPERABILITY_DIRECTORY = 0x8769, 0x8825, 0xA005
 EMPTY = b"II*\0" + bytes(4)
 SIGNATURES = (b"II*\0", b"MM\0*")
-_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 129: 1}
+SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 129: 1}
 _INTEGERS = {BYTE: "B", SHORT: "H", LONG: "I", 8: "h", 9: "i", 13: "I"}
 _CHILDREN = {None: (EXIF_DIRECTORY, GPS_DIRECTORY), EXIF_DIRECTORY: (INTEROPERABILITY_DIRECTORY,)}
 _ENTRY_SIZE = 12
@@ -63,7 +63,7 @@ class Structure:
         for tag, field in sorted(directory.items()):
             if isinstance(field, dict):
                 field = self.integers(LONG, self._append(data, field, in_place))
-            count, value = len(field.value) // _SIZES[field.kind], field.value
+            count, value = len(field.value) // SIZES[field.kind], field.value
             if len(value) > 4:
                 if (place := field.place) is None or not in_place:
                     data += bytes(len(data) % 2)
@@ -83,7 +83,7 @@ class Structure:
         end = min(offset + 2 + _ENTRY_SIZE * self._unpack("H", offset), len(self.data))
         for entry in range(offset + 2, end - _ENTRY_SIZE + 1, _ENTRY_SIZE):
             tag, kind, count, place = struct.unpack_from(self.order + "HHII", self.data, entry)
-            size = _SIZES.get(kind, 0) * count
+            size = SIZES.get(kind, 0) * count
             start = place if size > 4 else entry + 8
             if not size or not 8 <= start <= len(self.data) - size:
                 continue

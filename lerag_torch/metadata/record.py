@@ -2,8 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+from ..errors import JpegError
 from . import xmp
 from .exif import Exif
+
+# Of one image, once expanded. Photoshop's XMP can run to tens of megabytes.
+LARGEST_METADATA = 64 << 20
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,12 @@ class Metadata:
             value = xmp.orientation(self.xmp)
         return int(value) if value is not None and value in range(1, 9) else 1
 
+    def check_size(self) -> None:
+        """Refuse more than an image has use for."""
+        chunks = (content for _, content in self.png_chunks)
+        parts = (self.icc, self.exif, self.xmp, self.iptc, *self.comments, *chunks)
+        check_metadata_size(sum(len(part) for part in parts if part))
+
     def upright(self) -> "Metadata":
         """The metadata of the image once its orientation has been applied."""
         if self.orientation == 1:
@@ -44,6 +54,12 @@ class Metadata:
             xmp=self.xmp and xmp.upright(self.xmp),
             dpi=self.dpi[::-1] if self.dpi and swapped else self.dpi,
         )
+
+
+def check_metadata_size(size: int) -> None:
+    """Refuse an image whose metadata comes to so many bytes."""
+    if size > LARGEST_METADATA:
+        raise JpegError(f"its metadata is over the limit of {LARGEST_METADATA >> 20} MB")
 
 
 def as_text(data: bytes) -> str:

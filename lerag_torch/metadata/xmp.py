@@ -2,13 +2,18 @@
 
 import hashlib
 import re
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from xml.dom import minidom
 from xml.parsers.expat import ExpatError
 
 _ORIENTATION = re.compile(rb"(tiff:Orientation(?:=[\"']|>))([0-9])")
 _RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
 _NOTE, _EXTENSION = "http://ns.adobe.com/xmp/note/", "HasExtendedXMP"
+_BARE = (
+    f'<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="{_RDF}">'
+    f'<rdf:Description rdf:about="" xmlns:xmpNote="{_NOTE}"/></rdf:RDF></x:xmpmeta>'
+)
 _GOOGLE = "http://ns.google.com/photos/"
 # What a property claims that the file holds, by how its namespace and name begin.
 _CLAIMS = {
@@ -64,6 +69,11 @@ def merged(packet: bytes, extension: bytes) -> bytes:
         return packet
     _remove(document, lambda name: name == _NOTE + _EXTENSION)
     for description in _descriptions(other) if other else []:
+        # It loses the ancestors that declared its namespaces.
+        for node in list(_named_nodes(description)):
+            name = f"xmlns:{node.prefix}"
+            if node.prefix not in (None, "xml", "xmlns") and not description.hasAttribute(name):
+                description.setAttribute(name, node.namespaceURI or "")
         roots[0].appendChild(document.importNode(description, deep=True))
     return _serialise(document)
 
@@ -75,16 +85,25 @@ def split(packet: bytes, limit: int) -> tuple[bytes, bytes | None]:
     first, second = _parse(packet), _parse(packet)
     if first is None or second is None or not _descriptions(first):
         raise ValueError("the XMP is damaged, and too long for a JPEG; write a PNG, or strip it")
-    sizes = {name: size for each in _descriptions(first) for name, size, _ in _properties(each)}
-    moved: set[str] = set()
     note = _descriptions(first)[0]
     note.setAttribute("xmlns:xmpNote", _NOTE)
     note.setAttribute(f"xmpNote:{_EXTENSION}", "0" * 32)
-    for name in sorted(sizes, key=sizes.__getitem__, reverse=True):
-        if len(_serialise(first)) <= limit:
+    sizes: Counter[str] = Counter()
+    for name, node in (pair for each in _descriptions(first) for pair in _properties(each)):
+        is_attribute = isinstance(node, minidom.Attr)
+        text = f' {node.name}="{node.value}"' if is_attribute else node.toxml()  # type: ignore[attr-defined]
+        sizes[name] += len(text.encode())
+    del sizes[_NOTE + _EXTENSION]
+    moved, excess = set(), len(_serialise(first)) - limit
+    for name, size in sizes.most_common():
+        if excess <= 0:
             break
         moved.add(name)
-        _remove(first, moved.__contains__)
+        excess -= size
+    _remove(first, moved.__contains__)
+    if len(_serialise(first)) > limit:  # What is left is padding and empty descriptions.
+        first = minidom.parseString(_BARE)
+        note, moved = _descriptions(first)[0], set(sizes)
     _remove(second, lambda name: name not in moved)
     extension = _serialise(second)
     digest = hashlib.md5(extension, usedforsecurity=False).hexdigest().upper()
@@ -109,48 +128,44 @@ def _serialise(document: minidom.Document) -> bytes:
 
 
 def _descriptions(document: minidom.Document) -> list[minidom.Element]:
-    """The top-level descriptions, each declaring the namespaces that it inherits."""
-    found = []
-    for root in document.getElementsByTagNameNS(_RDF, "RDF"):
-        for node in root.childNodes:
-            if isinstance(node, minidom.Element):
-                for name, value in root.attributes.items():
-                    if name.startswith("xmlns:") and value != _RDF and not node.hasAttribute(name):
-                        node.setAttribute(name, value)
-                found.append(node)
-    return found
+    roots = document.getElementsByTagNameNS(_RDF, "RDF")
+    return [node for root in roots for node in root.childNodes if isinstance(node, minidom.Element)]
 
 
-def _properties(description: minidom.Element) -> list[tuple[str, int, minidom.Node]]:
-    """The full name, size and node of each property, be it an attribute or an element."""
-    attributes = [
-        (f"{node.namespaceURI}{node.localName}", len(node.value), node)
+def _named_nodes(element: minidom.Element) -> Iterator[minidom.Element | minidom.Attr]:
+    """It, the elements inside it, and all their attributes."""
+    for each in (element, *element.getElementsByTagName("*")):
+        yield each
+        yield from each.attributes.values() if each.hasAttributes() else ()
+
+
+def _properties(description: minidom.Element) -> list[tuple[str, minidom.Node]]:
+    """The full name and node of each property, be it an attribute or an element."""
+    nodes: list[minidom.Attr | minidom.Element] = [
+        node
         for node in description.attributes.values()
         if node.namespaceURI not in (None, _RDF) and not node.name.startswith("xmlns")
     ]
-    elements = [
-        (f"{node.namespaceURI}{node.localName}", len(node.toxml()), node)
-        for node in description.childNodes
-        if isinstance(node, minidom.Element)
-    ]
-    return [*attributes, *elements]
+    nodes += [node for node in description.childNodes if isinstance(node, minidom.Element)]
+    return [(f"{node.namespaceURI}{node.localName}", node) for node in nodes]
 
 
 def _remove(document: minidom.Document, is_unwanted: Callable[[str], bool]) -> list[str]:
-    removed = []
+    removed: list[str] = []
     for description in _descriptions(document):
-        for name, _, node in _properties(description):
-            if is_unwanted(name):
-                removed.append(name)
-                if isinstance(node, minidom.Attr):
-                    description.removeAttributeNode(node)
-                else:
-                    description.removeChild(node)  # type: ignore[type-var]
+        unwanted = {node: name for name, node in _properties(description) if is_unwanted(name)}
+        removed += unwanted.values()
+        # In one pass: `removeChild` would search the list for each.
+        description.childNodes[:] = [n for n in description.childNodes if n not in unwanted]
+        for node in unwanted:
+            if isinstance(node, minidom.Attr):
+                description.removeAttributeNode(node)
     # Some viewers search the bytes for a namespace, so its declaration alone would be a claim.
-    for element in document.getElementsByTagName("*"):
-        for name, namespace in element.attributes.items():
-            prefix = name.removeprefix("xmlns:")
-            is_claim = namespace.encode().startswith(tuple(_CLAIMING_NAMESPACES))
-            if prefix != name and is_claim and not re.search(rf"[<\s]{prefix}:", element.toxml()):
-                element.removeAttribute(name)
+    nodes = list(_named_nodes(document.documentElement))  # type: ignore[arg-type]
+    used = {node.namespaceURI for node in nodes}
+    for node in nodes:
+        if isinstance(node, minidom.Attr) and node.prefix == "xmlns" and node.ownerElement:
+            is_claim = node.value.encode().startswith(tuple(_CLAIMING_NAMESPACES))
+            if is_claim and node.value not in used:
+                node.ownerElement.removeAttributeNode(node)
     return removed

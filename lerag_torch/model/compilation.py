@@ -39,7 +39,11 @@ class _CompiledIteration:
     def __call__(self, stage: Stage, estimate: Estimate) -> Estimate:
         rows, columns = estimate.bins.indices.shape[2:4]
         is_small = rows * columns < _FEWEST_BLOCKS or min(rows, columns) < _FEWEST_BLOCKS_A_SIDE
-        if not (self.failed or (self.any_size and is_small)):
+        # Training seldom meets an oblong, which is not worth a graph of its own.
+        is_odd = estimate.bins.extent is not None or (
+            is_small if self.any_size else rows != columns
+        )
+        if not (self.failed or is_odd):
             try:
                 return self._run(stage, estimate)
             except torch._dynamo.exc.TorchDynamoException as error:
@@ -52,7 +56,9 @@ class _CompiledIteration:
 
     def _run(self, stage: Stage, estimate: Estimate) -> Estimate:
         with torch._dynamo.config.patch(recompile_limit=_MOST_GRAPHS):
-            for step in self.steps:
+            # On a CPU, the graph step's compiled backward pass takes twice as long as its own.
+            is_slower = torch.is_grad_enabled() and estimate.planes.is_cpu
+            for step in (self.steps[0], _graph_step) if is_slower else self.steps:
                 for tensor, axis, _ in grids(estimate) if self.any_size else ():
                     torch._dynamo.maybe_mark_dynamic(tensor, [axis, axis + 1])
                 estimate = step(stage, estimate)

@@ -11,6 +11,7 @@ from ..jpeg.bins import Bins
 from ..jpeg.coefficients import JpegCoefficients, bins_of, cositing_of, largest_factors, ratio_of
 from ..jpeg.colour import from_components
 from ..jpeg.dct import BLOCK
+from ..jpeg.extent import edged
 from ..jpeg.sampling import downsample, fit, upsample
 from ..jpeg.siting import shift_half_pixel
 from .loop import Loop, full_precision
@@ -86,7 +87,7 @@ def _over_views(
 
 def _restore_alone(loop: Loop, jpeg: JpegCoefficients, component: int, rates: Rates) -> Component:
     def restore(bins: Bins) -> list[Tensor]:
-        return [loop(bins, None, rates.get(component)).gray_levels()]
+        return [edged(loop(bins, None, rates.get(component)).gray_levels(), bins.extent)]
 
     (samples,) = _over_views(loop, restore, bins_of(jpeg, [component], loop.dtype))
     return Component(samples[:, 0], upsample(samples, ratio_of(jpeg, component)))
@@ -100,7 +101,7 @@ def _restore_chroma(
     if len(group) == 1:
         # Cb and Cr lie on different grids, so each is restored beside a neutral partner.
         own = (torch.arange(1, 3, device=luma.device) == group[0])[:, None, None, None]
-        bins = Bins(bins.indices * own, bins.steps)
+        bins = bins._replace(indices=bins.indices * own)
     ratio = ratio_of(jpeg, group[0])
     rows, columns = (BLOCK * count for count in bins.indices.shape[2:4])
     most, own_factors = largest_factors(jpeg), jpeg.sampling[group[0]]

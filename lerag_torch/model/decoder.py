@@ -13,7 +13,7 @@ from ..jpeg.sampling import fit
 from .components import restore_components, to_image
 from .loop import Estimate, Loop, rms_change
 from .presets import storage
-from .presets.migration import adopt_format_1
+from .presets.migration import adopt_shapes
 
 
 class Iteration(NamedTuple):
@@ -29,6 +29,14 @@ class Iteration(NamedTuple):
     image: Tensor
     change: Tensor
     measures: dict[str, Tensor]
+
+
+def with_idle_parameters(images: Tensor, module: nn.Module) -> Tensor:
+    """Some batches leave parts idle, but `DistributedDataParallel` waits for every gradient."""
+    is_shared = torch.distributed.is_available() and torch.distributed.is_initialized()
+    if not (is_shared and torch.is_grad_enabled()):
+        return images
+    return images + 0 * sum(each.sum() for each in module.parameters())
 
 
 class LERaG(nn.Module):
@@ -61,10 +69,20 @@ class LERaG(nn.Module):
 
     def save_weights(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the parameters and configuration as safetensors."""
-        storage.save_weights(self.luma, self.chroma, path, overwrite=overwrite)
+        storage.write_tensors(path, *storage.described(self.luma, self.chroma), overwrite)
+
+    @property
+    def device(self) -> torch.device:
+        """Where its parameters are."""
+        return next(self.parameters()).device
+
+    @property
+    def takes_mixed_sizes(self) -> bool:
+        """Whether a padded batch gives each image the pixels that it would get alone."""
+        return self.luma.takes_mixed_sizes and self.chroma.takes_mixed_sizes
 
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
-        adopt_format_1(self.luma, self.chroma, state, prefix)
+        adopt_shapes(self.luma, self.chroma, state, prefix)
         super()._load_from_state_dict(state, prefix, *others)
 
     def forward(self, jpeg: JpegCoefficients | dict[str, Any]) -> Tensor:
@@ -73,13 +91,7 @@ class LERaG(nn.Module):
         elif getattr(self, "_is_replica", False):
             raise TypeError("DataParallel cannot split JpegCoefficients; pass jpeg.as_dict()")
         image = to_image(jpeg, restore_components(self, jpeg))
-        if (
-            torch.is_grad_enabled()
-            and torch.distributed.is_available()
-            and torch.distributed.is_initialized()
-        ):
-            # Gray and 4:4:4 leave parts idle, but DistributedDataParallel waits for every gradient.
-            image = image + 0 * sum(each.sum() for each in self.chroma.parameters())
+        image = with_idle_parameters(image, self.chroma)
         return inks_to_rgb(orient(image, jpeg.orientation))
 
     def components(self, jpeg: JpegCoefficients) -> list[Tensor]:

@@ -1,6 +1,6 @@
 """The grid-free restorer: pixels in, pixels out, under soft limits."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -8,19 +8,21 @@ from torch import Tensor, nn
 
 from ..jpeg.colour import from_components, to_components
 from ..jpeg.dct import BLOCK
-from ..jpeg.sampling import downsample, interpolate, pad_to_multiple, upsample
+from ..jpeg.extent import Extent, edged
+from ..jpeg.sampling import downsample, fit, interpolate, pad_to_multiple, upsample
 from ..jpeg.tables import libjpeg_tables
+from ..support.buffers import constant
 from ..support.files import PathLike
 from .loop import full_precision
 from .presets import storage
-from .presets.layers import cells_to_planes
+from .presets.layers import CELL, cells_to_planes
+from .presets.migration import adopt_shapes
 from .presets.slopes import guided_upsample
 from .presets.soft_limits import SoftLimitLoop
 
 # Chroma is restored at half size, where nearly every encoder keeps it.
 _HALF = (2, 2)
 _FINEST_STEP, _COARSEST_STEP = 0.5, 255.0
-_LEVEL_1 = libjpeg_tables(50).reshape(2, 64).tolist()
 
 
 class Damage(NamedTuple):
@@ -39,10 +41,14 @@ class Damage(NamedTuple):
     @classmethod
     def of_level(cls, level: Tensor) -> "Damage":
         """As from libjpeg's tables at quality 50, times `level` (B,), on an unknown grid."""
-        steps = (level[:, None, None] * level.new_tensor(_LEVEL_1)).clamp(
+        steps = (level[:, None, None] * constant(_level_1, 50, level)).clamp(
             _FINEST_STEP, _COARSEST_STEP
         )
         return cls(steps, torch.zeros_like(steps), torch.zeros_like(level))
+
+
+def _level_1(quality: int, like: Tensor) -> Tensor:
+    return like.new_tensor(libjpeg_tables(quality).reshape(2, 64).tolist())
 
 
 class GridFree(nn.Module):
@@ -50,7 +56,8 @@ class GridFree(nn.Module):
 
     Shape:
         - images: gray or RGB (B, C, H, W) in [0, 1], after soft decoding of any last save.
-        - plain: the same before that decoding.
+        - hints: (B, 2, H / 4, W / 4), from `DamageMap.hints`.
+        - sizes: (B, 2), each image's own, if they differ and are padded with their edges.
         - Output: like `images`. With `chroma_only`, its luma is theirs.
     """
 
@@ -60,54 +67,70 @@ class GridFree(nn.Module):
 
     def save_weights(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the parameters and configuration as safetensors."""
-        storage.save_weights(self.luma, self.chroma, path, overwrite=overwrite)
+        storage.write_tensors(path, *storage.described(self.luma, self.chroma), overwrite)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
+        adopt_shapes(self.luma, self.chroma, state, prefix)
+        super()._load_from_state_dict(state, prefix, *others)
 
     def forward(
-        self, images: Tensor, plain: Tensor, damage: Damage, chroma_only: bool = False
+        self,
+        images: Tensor,
+        damage: Damage,
+        hints: Tensor | None = None,
+        chroma_only: bool = False,
+        sizes: Tensor | None = None,
     ) -> Tensor:
         height, width = images.shape[2:]
         unit = BLOCK * (_HALF[0] if images.shape[1] == 3 else 1)
         with full_precision(self.luma, images.device):
-            planes, before = (
-                pad_to_multiple(to_components(each.to(self.luma.dtype)), unit, unit)
-                for each in (images, plain)
+            planes = pad_to_multiple(to_components(images.to(self.luma.dtype)), unit, unit)
+            cells = (planes.shape[2] // CELL, planes.shape[3] // CELL)
+            hints = (
+                planes.new_zeros(len(planes), 2, *cells) if hints is None else fit(hints, *cells)
             )
-            restored = (
-                planes[:, :1] if chroma_only else self._luma(planes[:, :1], before[:, :1], damage)
-            )
+            extent = None
+            if sizes is not None:
+                extent = Extent(-(-sizes // unit), [side // unit for side in planes.shape[2:]])
+            restored = planes[:, :1]
+            if not chroma_only:
+                restored = self._luma(restored, hints, damage, extent)
             if images.shape[1] == 3:
-                chroma = self._chroma(planes[:, 1:], before[:, 1:], damage, restored)
-                restored = torch.cat([restored, chroma], 1)
+                coloured = self._colour(planes, hints, damage, restored, extent)
+                restored = torch.cat([restored, coloured[:, 1:]], 1) if chroma_only else coloured
         colour_space = "YCbCr" if images.shape[1] == 3 else "gray"
         return from_components(restored[..., :height, :width], colour_space).clamp(0.0, 1.0)
 
-    def _luma(self, planes: Tensor, before: Tensor, damage: Damage) -> Tensor:
-        removed = before - planes
-        clues = torch.cat([removed, removed.abs()], 1)
-        steps, last_steps, aligned = damage
-        start = self.luma.begin(planes, clues, steps[:, :1], last_steps[:, :1], aligned)
+    def _luma(self, planes: Tensor, hints: Tensor, damage: Damage, extent: Extent | None) -> Tensor:
+        steps, last_steps = (each[:, :1] for each in damage[:2])
+        start = self.luma.begin(planes, hints, steps, last_steps, damage.aligned, None, extent)
         return self.luma.run(start).gray_levels()
 
-    def _chroma(self, planes: Tensor, before: Tensor, damage: Damage, luma: Tensor) -> Tensor:
-        samples, guide = downsample(planes, _HALF), downsample(luma, _HALF)
-        plain_samples = downsample(before, _HALF)
-        detail = planes - upsample(samples, _HALF)
-        clues = torch.cat([plain_samples - samples, downsample(detail.abs(), _HALF)], 1)
+    def _colour(
+        self, given: Tensor, hints: Tensor, damage: Damage, luma: Tensor, extent: Extent | None
+    ) -> Tensor:
+        planes = given[:, 1:]
+        before, guide = (edged(downsample(each, _HALF), extent) for each in (planes, luma))
         steps, last_steps = (each[:, 1:].expand(-1, 2, -1) for each in damage[:2])
-        unaligned = torch.zeros_like(damage.aligned)
-        start = self.chroma.begin(samples, clues, steps, last_steps, unaligned, guide)
+        hints, unaligned = downsample(hints, _HALF), torch.zeros_like(damage.aligned)
+        start = self.chroma.begin(before, hints, steps, last_steps, unaligned, guide, extent)
         estimate = self.chroma.run(start)
 
-        samples, active = estimate.gray_levels(), F.silu(estimate.memory.state)
+        active = F.silu(estimate.memory.state)
         slopes = self.chroma.chroma_slopes(estimate, active)
+        trust = cells_to_planes(self.chroma.trust_in_detail(active))
+        coarse = edged(torch.cat([estimate.gray_levels(), slopes, trust], 1), extent)
+        samples, slopes, trust = coarse.split(2, 1)
         borrowed = guided_upsample(samples, slopes, luma, guide, _HALF)
-        trust = interpolate(cells_to_planes(self.chroma.trust_in_detail(active)), _HALF)
-        restored = borrowed + trust * (upsample(samples, _HALF) + detail - borrowed)
-        return restored * _has_colour(plain_samples)
+        own = planes + upsample(samples - before, _HALF)
+        restored = torch.cat([luma, borrowed + interpolate(trust, _HALF) * (own - borrowed)], 1)
+        if (polish := self.chroma.polish) is not None:
+            restored = restored + polish(restored, given, slopes, active, estimate.unit, extent)
+        return torch.cat([restored[:, :1], restored[:, 1:] * _has_colour(before, extent)], 1)
 
 
-def _has_colour(samples: Tensor) -> Tensor:
+def _has_colour(samples: Tensor, extent: Extent | None) -> Tensor:
     """At full size: 0 where a block of chroma and its neighbours are all neutral, else up to 1."""
     peaks = F.max_pool2d(samples.abs().amax(1, keepdim=True), BLOCK)
     nearby = F.max_pool2d(peaks, 3, stride=1, padding=1).clamp(max=1.0)
-    return interpolate(nearby, (BLOCK * _HALF[0], BLOCK * _HALF[1]))
+    return interpolate(edged(nearby, extent), (BLOCK * _HALF[0], BLOCK * _HALF[1]))

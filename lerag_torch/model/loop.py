@@ -1,7 +1,7 @@
 """The paper's loop. Every preset runs it, with its own steps plugged in."""
 
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..jpeg.bins import Bins
 from ..jpeg.sampling import Ratio, upsample
-from ..support.buffers import is_transformed
+from ..support.buffers import is_transformed, without_autocast
 
 T = TypeVar("T")
 Memory = TypeVar("Memory")
@@ -69,6 +69,7 @@ class Loop(nn.Module):
         reach: samples of context that a tile needs on each side.
         period: tiles must start on a multiple of this many samples.
         checkpointing: keep one iteration's activations at a time when training.
+        mixed: keep the state, though never the pixels, in bfloat16. Only for training.
         views: the flips of the planes that are each restored, and then averaged.
     """
 
@@ -76,11 +77,17 @@ class Loop(nn.Module):
     reach = 32
     period = 8
     checkpointing = True
+    mixed = False
     views = VIEWS[:1]
 
     def __init__(self) -> None:
         super().__init__()
         self.iterate: Callable[[Stage, Estimate], Estimate] = iterate
+
+    @property
+    def takes_mixed_sizes(self) -> bool:
+        """Whether it heeds the `extent` of its bins."""
+        return False
 
     @property
     def dtype(self) -> torch.dtype:
@@ -139,7 +146,10 @@ def rms_change(before: Estimate, after: Estimate) -> Tensor:
 
 
 def full_precision(loop: Loop, device: torch.device) -> AbstractContextManager[object]:
-    """A context without autocast. Half precision would round by more than a fine bin is wide."""
+    """A context without the caller's autocast.
+
+    Half precision would round by more than a fine bin is wide.
+    """
     if loop.dtype not in (torch.float32, torch.float64):
         raise TypeError(f"{loop.dtype} is too coarse to keep the bins: use float32 or float64")
-    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+    return torch.autocast(device.type, torch.bfloat16) if loop.mixed else without_autocast(device)

@@ -1,164 +1,172 @@
-"""Restoring an image of any size in overlapping tiles."""
+"""Restoring images of any size and number: cut into tiles, and packed into batches."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import product
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..history.record import History
+from ..history.damage_map import CELL, DamageMap
+from ..history.plan import Plan, ThroughBins
+from ..history.record import Box
 from ..jpeg.coefficients import JpegCoefficients, crop, largest_factors, ratio_of
 from ..jpeg.dct import BLOCK
-from ..jpeg.sampling import FULL, Ratio
-from ..reading.picture import Stored, channels_of, part_of, size_of
+from ..jpeg.sampling import fit
+from ..picture import Picture
 from ..support.cores import side_by_side
+from ..support.tiles import Needs, Progress, Tile, batch_pixels, tile_side, tiles_of
+from ..support.windows import in_batches
 from .components import Component, Rates, loop_for, restore_components, to_image
 from .decoder import LERaG
+from .execution import Models, carry_out
 from .loop import Loop, iterate
-from .routes import Restorers, restore_part
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-class Tile(NamedTuple):
-    """The pixels that it reads, and the corner from which its result is kept."""
-
-    rows: slice
-    columns: slice
-    corner: tuple[int, int]
-
-
-T = TypeVar("T")
-Progress = Callable[[Sequence[Tile]], Iterable[Tile]]
-
-# On a CPU, larger tiles lose more to cache misses and page faults than they save in margins.
-_CPU_TILE = 768
-_SMALLEST_TILE, _LARGEST_TILE = 256, 4096
-# A generous bound on any preset's working memory, in float32.
-_BYTES_PER_PIXEL = 1024
 _EXTRA_REACH = 16
 
 
-def tile_side(device: torch.device) -> int:
-    """The side of a tile in pixels: on CUDA, what fits in half of the free memory."""
-    if device.type != "cuda":
-        return _CPU_TILE
-    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    free = torch.cuda.mem_get_info(device)[0] + cached
-    return min(max(math.isqrt(free // (2 * _BYTES_PER_PIXEL)), _SMALLEST_TILE), _LARGEST_TILE)
+class Work(NamedTuple):
+    """One image, what is to be done to it, and its map if the plan reads one."""
+
+    picture: Picture
+    plan: Plan
+    found: DamageMap | None = None
+    rates: Rates | None = None
+
+    def within(self, tile: Tile) -> "Work":
+        """The work on the pixels that a tile reads."""
+        rows, columns = tile[:2]
+        box = Box.between(rows.start, columns.start, rows.stop, columns.stop)
+        if box[2:] == self.picture.size:
+            return self
+        cells = [slice(span.start // CELL, -(-span.stop // CELL)) for span in (rows, columns)]
+        found = self.found and DamageMap(*(field[:, *cells] for field in self.found))
+        return Work(self.picture.part(rows, columns), self.plan.within(box), found, self.rates)
+
+
+def divided(models: Models, work: Work, side: int | None) -> tuple[Work, list[Tile]]:
+    """The tiles of a work, and the work with what they need to know of the whole."""
+    decoder, (picture, plan, *_) = models.decoder, work
+    side = tile_side(decoder.device) if side is None else side
+    tiles = tiles_of(picture.size, side, _needs(decoder, picture, plan))
+    if len(tiles) > 1 and plan.decodes_file and picture.jpeg is not None:
+        work = work._replace(rates=_file_rates(decoder, picture.jpeg))
+    return work, tiles
 
 
 @torch.no_grad()
-def restore_tiled(
-    model: LERaG,
-    jpeg: JpegCoefficients,
+def restore_all(
+    models: Models,
+    works: Sequence[Work],
     output_device: torch.device,
     side: int | None = None,
     progress: Progress = iter,
-    components: Sequence[Tensor] = (),
-) -> Tensor:
-    """Soft-decode to gray, RGB or CMYK: float32 (B, C, H, W), before orientation.
+) -> list[Tensor]:
+    """Gray, RGB or CMYK for each work: float32 (C, H, W), before orientation.
 
     Tiles meet on block boundaries, so every block comes whole from one tile and keeps its bins.
-    `components`, if given, are filled with what `LERaG.components` would return.
     """
-    device = next(model.parameters()).device
-    tiles = _tiles(
-        jpeg.size, side, device, [_period_and_reach(model, jpeg, axis) for axis in (0, 1)]
-    )
-    rates = _file_rates(model, jpeg, device) if len(tiles) > 1 else {}
-    shape = (len(jpeg), len(jpeg.indices), *jpeg.size)
-    result = torch.empty(shape, dtype=torch.float32, device=output_device)
+    results: list[Tensor] = []
+    pieces: list[_Piece] = []
+    for number, work in enumerate(works):
+        shape = (work.picture.channels, *work.picture.size)
+        results.append(torch.empty(shape, dtype=torch.float32, device=output_device))
+        work, tiles = divided(models, work, side)
+        pieces += [_Piece(number, tile, work.within(tile)) for tile in tiles]
+    batches = list(_packed(models.decoder, pieces))
 
-    def restore(tile: Tile) -> tuple[Tensor, list[Component]]:
-        part = crop(jpeg, tile.rows, tile.columns).to(device)
-        planes = restore_components(model, part, rates)
-        return to_image(part, planes), planes
+    def restore(batch: Sequence[_Piece]) -> Tensor:
+        return restore_together(models, [piece.work for piece in batch]).to(output_device)
 
-    for tile, (image, planes) in zip(progress(tiles), _each(model, restore, tiles), strict=True):
-        _paste(image, result, tile, FULL)
-        for number, whole in enumerate(components):
-            _paste(planes[number].samples, whole, tile, ratio_of(jpeg, number))
-    return result
+    restored = _each(models.decoder, restore, batches)
+    for batch, images in zip(progress(batches), restored, strict=True):
+        for (number, tile, _), image in zip(batch, images, strict=True):
+            results[number][:, tile.kept_rows, tile.kept_columns] = tile.kept(image)
+    return results
+
+
+def restore_together(models: Models, works: Sequence[Work]) -> Tensor:
+    """One batch of works that share a `Picture.kind`, each padded to the largest."""
+    picture = Picture.stacked([work.picture for work in works]).to(models.decoder.device)
+    found = None
+    if any(work.plan.reads_map for work in works):
+        cells = [-(-side // CELL) for side in picture.size]
+        maps = {n: fit(torch.stack(w.found, 1), *cells) for n, w in enumerate(works) if w.found}
+        unread = next(iter(maps.values()))
+        found = DamageMap(*torch.cat([maps.get(n, unread) for n in range(len(works))]).unbind(1))
+    return carry_out(models, picture, [work.plan for work in works], found, works[0].rates)
 
 
 @torch.no_grad()
-def restore_routed(
-    models: Restorers,
-    stored: Stored,
-    history: History,
-    strength: float | None,
-    output_device: torch.device,
-    side: int | None = None,
-    progress: Progress = iter,
-) -> Tensor:
-    """The same for `restore_part`."""
-    is_jpeg, decoder = not isinstance(stored, Tensor), models.decoder
-    if is_jpeg and history.route == "once" and strength in (None, history.strength):
-        return restore_tiled(decoder, stored, output_device, side, progress)  # type: ignore[arg-type]
-    device, channels = next(decoder.parameters()).device, channels_of(stored)
-    # Any grid may be subsampled and shifted, and each pass needs context from the one before.
-    scale = 2 if channels == 3 else 1
-    unit, reach = (
-        scale * decoder.luma.period,
-        scale * max(decoder.luma.reach, Loop.reach) + _EXTRA_REACH,
-    )
-    needs = [(unit, reach)] * 2
-    if not isinstance(stored, Tensor):
-        own = (_period_and_reach(decoder, stored, axis) for axis in (0, 1))
-        needs = [(math.lcm(unit, period), max(reach, own_reach)) for period, own_reach in own]
-    tiles = _tiles(size_of(stored), side, device, needs)
-    rates = {} if isinstance(stored, Tensor) else _file_rates(decoder, stored, device)
-    result = torch.empty(1, channels, *size_of(stored), dtype=torch.float32, device=output_device)
+def tiled_components(
+    model: LERaG, jpeg: JpegCoefficients, side: int | None = None
+) -> tuple[Tensor, list[Tensor]]:
+    """What `restore_all` gives for a file alone, and what `LERaG.components` would; on the CPU."""
+    work, tiles = divided(Models(model), Work(Picture(jpeg=jpeg), Plan(decodes_file=True)), side)
+    image = torch.empty(len(jpeg.indices), *jpeg.size, dtype=torch.float32, device="cpu")
+    wholes = [image.new_empty(1, *(BLOCK * n for n in each.shape[1:3])) for each in jpeg.indices]
 
-    def restore(tile: Tile) -> Tensor:
-        part = part_of(stored, tile.rows, tile.columns).to(device)
-        origin = (tile.rows.start, tile.columns.start)
-        return restore_part(models, part, history, strength, origin, rates)
+    def restore(tile: Tile) -> tuple[Tensor, list[Component]]:
+        part = crop(jpeg, tile.rows, tile.columns).to(model.device)
+        planes = restore_components(model, part, work.rates)
+        return to_image(part, planes), planes
 
-    for tile, image in zip(progress(tiles), _each(decoder, restore, tiles), strict=True):
-        _paste(image, result, tile, FULL)
-    return result
+    for tile, (pixels, planes) in zip(tiles, _each(model, restore, tiles), strict=True):
+        image[:, tile.kept_rows, tile.kept_columns] = tile.kept(pixels[0])
+        for number, (whole, plane) in enumerate(zip(wholes, planes, strict=True)):
+            # From the tile's own corner on. Later tiles cover its far margins.
+            top, left, own_top, own_left = (
+                round(span.start / ratio)
+                for span, ratio in zip(tile, ratio_of(jpeg, number) * 2, strict=True)
+            )
+            kept = plane.samples[:, own_top - top :, own_left - left :]
+            whole[:, own_top : own_top + kept.shape[1], own_left : own_left + kept.shape[2]] = kept
+    return image, wholes
 
 
-def _each(model: LERaG, restore: Callable[[Tile], T], tiles: Sequence[Tile]) -> Iterator[T]:
+class _Piece(NamedTuple):
+    number: int
+    tile: Tile
+    work: Work
+
+
+def _packed(decoder: LERaG, pieces: Sequence[_Piece]) -> Iterator[list[_Piece]]:
+    groups: dict[Hashable, list[_Piece]] = defaultdict(list)
+    for piece in pieces:
+        picture, plan, _, rates = piece.work
+        mixes = picture.jpeg is None or (decoder.takes_mixed_sizes and picture.can_be_padded)
+        own_rates = piece.number if rates else None
+        groups[picture.kind, mixes or picture.size, plan.decodes_file, own_rates].append(piece)
+    for group in groups.values():
+        yield from in_batches(group, lambda p: p.work.picture.size, batch_pixels(decoder.device))
+
+
+def _each(model: LERaG, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     # Compiled code has its number of threads built in.
-    is_eager_cpu = next(model.parameters()).is_cpu and model.luma.iterate is iterate
-    return side_by_side(restore, tiles) if is_eager_cpu else map(restore, tiles)
+    is_eager_cpu = model.device.type == "cpu" and model.luma.iterate is iterate
+    return side_by_side(work, items) if is_eager_cpu else map(work, items)
 
 
-def _tiles(
-    size: tuple[int, int], side: int | None, device: torch.device, needs: Sequence[tuple[int, int]]
-) -> list[Tile]:
-    """`needs` has, for each axis, what a tile's origin must divide by, and its context."""
-    side = tile_side(device) if side is None else side
-    if side < 1:
-        raise ValueError(f"the tile size must be positive, not {side}")
-    axes = []
-    for extent, (period, reach) in zip(size, needs, strict=True):
-        margin = period * math.ceil(reach / period)
-        # Nearly equal parts, so that no sliver pays for a whole margin.
-        step = period * math.ceil(extent / math.ceil(extent / side) / period)
-        axes.append(
-            [
-                (start, slice(max(start - margin, 0), min(start + step + margin, extent)))
-                for start in range(0, extent, step)
-            ]
-        )
-    return [Tile(rows, columns, (top, left)) for (top, rows), (left, columns) in product(*axes)]
-
-
-def _paste(part: Tensor, whole: Tensor, tile: Tile, ratio: Ratio) -> None:
-    """Copy a tile's result, from its corner on. Later tiles cover its far margins."""
-    corner, origin = tile.corner, (tile.rows.start, tile.columns.start)
-    top, left = (round(corner[axis] / ratio[axis]) for axis in (0, 1))
-    above, beside = (round((corner[axis] - origin[axis]) / ratio[axis]) for axis in (0, 1))
-    kept = part[..., above:, beside:]
-    whole[..., top : top + kept.shape[-2], left : left + kept.shape[-1]] = kept
+def _needs(decoder: LERaG, picture: Picture, plan: Plan) -> Needs:
+    needs = [(unit, 0) for unit in picture.unit]
+    if plan.decodes_file and picture.jpeg is not None:
+        needs = [_period_and_reach(decoder, picture.jpeg, axis) for axis in (0, 1)]
+    if not plan.steps:
+        return needs
+    # Any grid may be subsampled and shifted, and each pass needs context from the one before.
+    ratio = 2 if picture.channels == 3 else 1
+    resizes = [step.save._resize for _, step in plan.steps if isinstance(step, ThroughBins)]
+    scale = max([1.0, *(max(each.scales) for each in resizes if each)])
+    reach = math.ceil(scale * (ratio * max(decoder.luma.reach, Loop.reach) + _EXTRA_REACH))
+    unit = ratio * decoder.luma.period
+    return [(math.lcm(unit, period), max(reach, own_reach)) for period, own_reach in needs]
 
 
 def _period_and_reach(model: LERaG, jpeg: JpegCoefficients, axis: int) -> tuple[int, int]:
-    """In pixels: what a tile's origin must divide by, and the context that it needs."""
     loops = [loop_for(model, jpeg, component) for component in range(len(jpeg.indices))]
     unit = BLOCK * largest_factors(jpeg)[axis]
     period = unit * math.lcm(*(loop.period // BLOCK for loop in loops))
@@ -166,10 +174,10 @@ def _period_and_reach(model: LERaG, jpeg: JpegCoefficients, axis: int) -> tuple[
     return period, math.ceil(reach)
 
 
-def _file_rates(model: LERaG, jpeg: JpegCoefficients, device: torch.device) -> Rates:
+def _file_rates(model: LERaG, jpeg: JpegCoefficients) -> Rates:
     rates = {}
     for component, indices in enumerate(jpeg.indices):
         found = loop_for(model, jpeg, component).file_rates(indices.flatten(-2)[:, None])
         if found is not None:
-            rates[component] = found.to(device, model.luma.dtype)
+            rates[component] = found.to(model.device, model.luma.dtype)
     return rates

@@ -11,16 +11,16 @@ from torch import Tensor
 
 from ..jpeg.orientation import orient
 from ..metadata.exif import Exif
+from ..metadata.profiles import describes, is_xyb
 from ..metadata.record import Metadata
-from ..reading.picture import to_unit_range
+from ..picture import to_unit_range
+from .display import to_display
 from .formats import Encoding
-from .inks import to_display
 from .jpeg import write_jpeg
 from .png import write_png
 from .tiff import extra_tags, write_tiff
 
 _PIXELS_PER_STRIP = 1 << 18
-_PROFILE_SPACES = {1: b"GRAY", 3: b"RGB ", 4: b"CMYK"}
 
 
 class Pixels(NamedTuple):
@@ -45,7 +45,8 @@ def to_pixels(
     rows = max(_PIXELS_PER_STRIP // width, 1)
     for top in range(0, height, rows):
         strip = image[:, top : top + rows].detach().float().clamp(0, 1)
-        strip = strip if colours == len(image) else to_display(strip, metadata.icc)
+        if colours != len(image) or is_xyb(metadata.icc):
+            strip = to_display(strip, metadata.icc)
         if alpha is not None:
             opacity = to_unit_range(alpha[:, top : top + rows]).detach().clamp(0, 1)
             strip = torch.cat([strip, opacity.to(strip)])
@@ -60,7 +61,7 @@ def write_pixels(file: BinaryIO, pixels: Pixels, encoding: Encoding, metadata: M
     values, colours = pixels
     if encoding.format == "webp" and colours == 1:  # WebP has no gray.
         values, colours = values[..., [0, 0, *range(values.shape[2])]], 3
-    if metadata.icc and not _describes(metadata.icc, colours):
+    if metadata.icc and (is_xyb(metadata.icc) or not describes(metadata.icc, colours)):
         metadata = replace(metadata, icc=None)
     if encoding.format == "png":
         write_png(file, values, metadata)
@@ -70,11 +71,6 @@ def write_pixels(file: BinaryIO, pixels: Pixels, encoding: Encoding, metadata: M
         write_jpeg(file, values, encoding.quality, metadata)
     else:
         _write_webp(file, values, metadata)
-
-
-def _describes(profile: bytes, channels: int) -> bool:
-    space = profile[16:20]
-    return space == _PROFILE_SPACES[channels] or space not in _PROFILE_SPACES.values()
 
 
 def _write_webp(file: BinaryIO, pixels: NDArray[Any], metadata: Metadata) -> None:

@@ -8,11 +8,11 @@ from typing import Any, BinaryIO
 from numpy.typing import NDArray
 from PIL import Image
 
-from ..jpeg.header import APP1, APP2, APP13, COMMENT
-from ..jpeg.markers import segment
-from ..jpeg.metadata import EXIF, ICC, XMP, XMP_EXTENSION
 from ..metadata import iptc, xmp
 from ..metadata.record import Metadata
+from ..reading.jpeg.header import APP1, APP2, APP13, COMMENT
+from ..reading.jpeg.markers import segment
+from ..reading.jpeg.metadata import EXIF, ICC, XMP, XMP_EXTENSION
 
 # Subsampling would undo what was gained in chroma, so only small files get it.
 _FULL_CHROMA_FROM = 90

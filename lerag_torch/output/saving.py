@@ -7,9 +7,9 @@ from typing import BinaryIO, NamedTuple
 
 from torch import Tensor
 
-from ..jpeg.source import warn
 from ..metadata import xmp
 from ..metadata.record import Metadata
+from ..reading.source import warn
 from ..support.files import PathLike, atomic_write, check_destination, is_same_file
 from .encoding import Pixels, to_pixels, write_pixels
 from .formats import Encoding

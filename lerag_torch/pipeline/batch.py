@@ -1,32 +1,42 @@
-"""Many files: the next is read, and the last written, while one is restored."""
+"""Many files to many files."""
 
-import io
 import sys
-from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from collections.abc import Generator, Iterable
+from contextlib import closing
+from itertools import groupby
+from typing import NamedTuple
+
+from torch import Tensor
 
 from ..errors import FILE_ERRORS, HelperError
 from ..history.record import History
-from ..model.tiling import Progress
+from ..history.words import in_words
 from ..output import saving
+from ..output.comparison import before_and_after
 from ..output.formats import Encoding
-from ..reading.picture import Picture, size_of
+from ..picture import Picture
+from ..reading.source import NamedBytes
 from ..support.files import atomic_write, check_destination, pipe_errors
+from ..support.tiles import Progress
+from .books import write_book
+from .finding import book_kind
 from .jobs import STDIN_NAME, Job, comparison_path, outputs_of
-from .single import Pipeline, Rendered, modified_ns
-
-# Above this, the previous image is flushed first, so that two large ones never share memory.
-_OVERLAP_PIXELS = 25e6
+from .single import CPU, Examined, Pipeline, modified_ns, prepared
+from .stream import Stream
 
 
 class Outcome(NamedTuple):
-    """How a job ended: written, with what `restore` found; or with an error."""
+    """How a job ended: written, with what `restore` found, also in words; or with an error."""
 
     job: Job
     history: History | None = None
-    error: BaseException | None = None
+    words: str = ""
+    error: Exception | None = None
+
+
+class _Task(NamedTuple):
+    job: Job
+    source: object
 
 
 class Batch:
@@ -43,76 +53,55 @@ class Batch:
     ) -> None:
         self.pipeline, self.encoding, self.progress = pipeline, encoding, progress
         self.compare, self.overwrite = compare, overwrite
+        self.stream = Stream(pipeline, self._read, self._write, CPU, progress)
 
-    def run(self, jobs: Sequence[Job]) -> Generator[Outcome, None, None]:
+    def run(self, jobs: Iterable[Job]) -> Generator[Outcome, None, None]:
         """Each job's outcome, in order."""
-        # Leaving the pool waits for a write in progress, so even Ctrl-C leaves whole files only.
-        with ThreadPoolExecutor(2) as pool:
-            writing: list[tuple[Job, Future[History | None]]] = []
-            for job, reading in self._read_ahead(pool, jobs):
-                try:
-                    picture = reading.result()
-                    height, width = size_of(picture.stored)
-                    if height * width > _OVERLAP_PIXELS:
-                        yield from _finished(writing)
-                    rendered = self.pipeline.render(
-                        picture, self.encoding, self.compare, self.progress
-                    )
-                except FILE_ERRORS as error:
-                    yield from _finished(writing)
-                    yield _failure(job, error)
-                    continue
-                yield from _finished(writing)
-                writing.append((job, pool.submit(self._write, job, rendered)))
-                del picture, reading, rendered
-            yield from _finished(writing)
+        for kind, alike in groupby(jobs, lambda job: book_kind(job.source)):
+            yield from (self._books if kind else self._images)(alike)
 
-    def _read_ahead(
-        self, pool: ThreadPoolExecutor, jobs: Sequence[Job]
-    ) -> Iterator[tuple[Job, Future[Picture]]]:
-        waiting = []
-        for job in jobs:
-            # Standard input is read here, where Ctrl-C can interrupt it.
-            source = job.source or _Stdin(sys.stdin.buffer.read())
-            waiting.append((job, pool.submit(self._read, job, source)))
-            if len(waiting) > 1:
-                yield waiting.pop(0)
-        yield from waiting
+    def _books(self, jobs: Iterable[Job]) -> Generator[Outcome, None, None]:
+        yield from map(self._book, jobs)
 
-    def _read(self, job: Job, source: Path | BinaryIO) -> Picture:
-        for path in outputs_of(job, self.compare):
+    def _book(self, job: Job) -> Outcome:
+        assert job.source is not None and job.output is not None
+        try:
+            job.output.parent.mkdir(parents=True, exist_ok=True)
+            options = (self.encoding, self.overwrite, self.progress)
+            return Outcome(job, words=write_book(self.pipeline, job.source, job.output, *options))
+        except HelperError:
+            raise
+        except FILE_ERRORS as error:
+            return Outcome(job, error=error)
+
+    def _images(self, jobs: Iterable[Job]) -> Generator[Outcome, None, None]:
+        # Standard input is read here, where Ctrl-C can interrupt it.
+        tasks = (
+            _Task(j, j.source or NamedBytes(sys.stdin.buffer.read(), STDIN_NAME)) for j in jobs
+        )
+        with closing(self.stream.run(tasks)) as ends:
+            for task, outcome, error in ends:
+                yield outcome or Outcome(task.job, error=error)
+
+    def _read(self, task: _Task) -> Picture:
+        for path in outputs_of(task.job, self.compare):
             check_destination(path, self.overwrite)
-        return self.pipeline.read(source)
+        picture = self.pipeline.read(task.source)  # type: ignore[arg-type]
+        self.encoding.for_image(picture.size, picture.bits)
+        return picture
 
-    def _write(self, job: Job, rendered: Rendered) -> History | None:
+    def _write(self, task: _Task, examined: Examined, image: Tensor) -> Outcome:
+        job, (picture, history, _) = task.job, examined
+        output = prepared(examined, image, self.encoding)
         if job.output is None:
             with pipe_errors():
-                saving.write(rendered.output, sys.stdout.buffer, self.overwrite)
+                saving.write(output, sys.stdout.buffer, self.overwrite)
                 sys.stdout.buffer.flush()
-            return rendered.history
-        job.output.parent.mkdir(parents=True, exist_ok=True)
-        modified = modified_ns(job.source, self.encoding)
-        saving.write(rendered.output, job.output, self.overwrite, modified)
-        if rendered.comparison is not None:
-            with atomic_write(comparison_path(job.output), self.overwrite) as file:
-                rendered.comparison.save(file, "PNG")
-        return rendered.history
-
-
-def _finished(writing: list[tuple[Job, Future[History | None]]]) -> Iterator[Outcome]:
-    while writing:
-        job, written = writing.pop()
-        try:
-            yield Outcome(job, written.result())
-        except FILE_ERRORS as error:
-            yield _failure(job, error)
-
-
-def _failure(job: Job, error: BaseException) -> Outcome:
-    if isinstance(error, BrokenPipeError | HelperError):  # No later file would fare better.
-        raise error
-    return Outcome(job, error=error)
-
-
-class _Stdin(io.BytesIO):
-    name = STDIN_NAME
+        else:
+            job.output.parent.mkdir(parents=True, exist_ok=True)
+            saving.write(output, job.output, self.overwrite, modified_ns(job.source, self.encoding))
+            if self.compare:
+                with atomic_write(comparison_path(job.output), self.overwrite) as file:
+                    before_and_after(picture, image, history).save(file, "PNG")
+        words = "" if history is None else in_words(history, picture.metadata.orientation)
+        return Outcome(job, history, words)

@@ -4,13 +4,16 @@ import glob
 import os
 import re
 import stat
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 STREAM = "-"
 JPEG_SUFFIXES = (".jpg", ".jpeg", ".jpe", ".jfif", ".mpo")
-IMAGE_SUFFIXES = (*JPEG_SUFFIXES, ".png", ".webp", ".tif", ".tiff")
+IMAGE_SUFFIXES: tuple[str, ...] = (*JPEG_SUFFIXES, ".png", ".webp", ".tif", ".tiff", ".bmp", ".gif")
+IMAGE_SUFFIXES += (".avif", ".heic", ".heif", ".hif", ".jxl")
+BOOK_SUFFIXES = (".cbz", ".pdf")
 # What `restore` and --compare write beside their inputs.
 _OUR_OWN = re.compile(r".+\.(restored\.\w+|compare\.png)", re.IGNORECASE)
 # Trash and thumbnails that Windows, macOS and storage servers leave without a leading dot.
@@ -29,10 +32,11 @@ class Found(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The files found, and an error for each folder that could not be listed."""
+    """The files found, the folders that could not be listed, and the other files' suffixes."""
 
     files: list[Found]
     errors: list[OSError]
+    passed_over: Counter[str]
 
 
 def expand_patterns(inputs: Sequence[str]) -> list[str]:
@@ -47,7 +51,7 @@ def expand_patterns(inputs: Sequence[str]) -> list[str]:
 
 def search(inputs: Sequence[str], any_image: bool, output: str | None = None) -> Search:
     """The JPEG files, or all images, that the arguments name. The folder `output` is left out."""
-    found = Search([], [])
+    found = Search([], [], Counter())
     suffixes = IMAGE_SUFFIXES if any_image else JPEG_SUFFIXES
     excluded = {os.path.realpath(output)} if output else set()
     for argument in inputs:
@@ -58,14 +62,28 @@ def search(inputs: Sequence[str], any_image: bool, output: str | None = None) ->
             found.files.append(Found(path, Path(path.name)))
         else:
             for each in sorted(_walk(path, excluded, found.errors)):
-                if each.suffix.lower() in suffixes and not (
-                    any_image and _OUR_OWN.fullmatch(each.name)
-                ):
+                if any_image and _OUR_OWN.fullmatch(each.name):
+                    continue
+                if each.suffix.lower() in suffixes:
                     found.files.append(Found(each, each.relative_to(path)))
+                else:
+                    found.passed_over[each.suffix.lower() or "without a suffix"] += 1
             if len(found.files) + len(found.errors) == before:
-                kinds = "JPEG, PNG, WebP or TIFF" if any_image else "JPEG"
-                raise ValueError(f"{path}: holds no {kinds} files")
+                kinds = "JPEG or other image" if any_image else "JPEG"
+                raise ValueError(f"{path}: holds no {kinds} files{passed_over(found.passed_over)}")
     return found
+
+
+def passed_over(suffixes: Counter[str]) -> str:
+    """The end of a summary."""
+    counts = ", ".join(f"{count} {suffix}" for suffix, count in suffixes.most_common())
+    return f"; passed over {counts}" if counts else ""
+
+
+def book_kind(path: object) -> str | None:
+    """ ".cbz" or ".pdf", if it is the path of one."""
+    suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
+    return suffix if suffix in BOOK_SUFFIXES else None
 
 
 def _walk(folder: Path, excluded: Collection[str], errors: list[OSError]) -> Iterator[Path]:

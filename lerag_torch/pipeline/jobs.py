@@ -1,14 +1,14 @@
 """Which file is written to which. Needs no torch."""
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from ..output.formats import SUFFIXES
 from ..support.files import identity, location
-from .finding import JPEG_SUFFIXES, STREAM, Found, search
+from .finding import BOOK_SUFFIXES, JPEG_SUFFIXES, STREAM, Found, book_kind, search
 
 STDIN_NAME = "standard input"
 
@@ -20,11 +20,12 @@ class Job(NamedTuple):
     output: Path | None
 
 
-class Plan(NamedTuple):
-    """The jobs, and an error for each folder that could not be listed."""
+class Schedule(NamedTuple):
+    """The jobs, and what `search` says of the rest."""
 
     jobs: list[Job]
     errors: list[OSError]
+    passed_over: Counter[str]
 
 
 def names_one_file(inputs: Sequence[str], output: str | None) -> bool:
@@ -34,28 +35,35 @@ def names_one_file(inputs: Sequence[str], output: str | None) -> bool:
     return len(inputs) == 1 and not Path(inputs[0]).is_dir() and bool(Path(output).suffix)
 
 
-def plan(
+def schedule(
     inputs: Sequence[str], output: str | None, suffix: str, restoring: bool, compare: bool = False
-) -> Plan:
+) -> Schedule:
     """One job for each input. Clashes are refused here, before anything is written."""
     if STREAM in inputs and len(inputs) > 1:
         raise ValueError("- cannot be mixed with other inputs")
     # Outputs of an earlier run would pass for inputs.
     could_be_input = restoring or suffix in JPEG_SUFFIXES
-    files, errors = search(inputs, restoring, output if could_be_input else None)
+    files, errors, others = search(inputs, restoring, output if could_be_input else None)
     if output == STREAM or (output is None and STREAM in inputs):
         if len(files) > 1:
             raise ValueError("standard output takes one image, but there are several inputs")
-        return Plan([Job(source, None) for source, _ in files], errors)
+        if book_kind(files[0].source) if files else False:
+            raise ValueError(f"{files[0].source}: a book needs an output file")
+        return Schedule([Job(source, None) for source, _ in files], errors, others)
     if output is not None and names_one_file(inputs, output):
         jobs = [Job(files[0].source, Path(output))]
     elif output is not None and _looks_like_a_file(output):
         raise ValueError(f"{output}: with a folder or several inputs, -o must be a folder")
     else:
         # Beside its input, a restored PNG needs a name of its own.
-        jobs = _named(files, output, ".restored" * (restoring and output is None) + suffix)
+        tag = "" if output else ".restored" if restoring else ".decoded"
+        jobs = _named(
+            [f for f in files if not book_kind(f.source)], output, tag * restoring + suffix
+        )
+        for kind in BOOK_SUFFIXES:
+            jobs += _named([f for f in files if book_kind(f.source) == kind], output, tag + kind)
     _check_clashes(jobs, compare)
-    return Plan(jobs, errors)
+    return Schedule(jobs, errors, others)
 
 
 def comparison_path(output: Path) -> Path:
@@ -67,7 +75,11 @@ def outputs_of(job: Job, compare: bool) -> list[Path]:
     """The files that a job writes."""
     if job.output is None:
         return []
-    return [job.output, comparison_path(job.output)] if compare else [job.output]
+    return (
+        [job.output, comparison_path(job.output)]
+        if compare and not book_kind(job.source)
+        else [job.output]
+    )
 
 
 def _named(files: Sequence[Found], folder: str | None, ending: str) -> list[Job]:
@@ -112,4 +124,4 @@ def _check_clashes(jobs: Sequence[Job], compare: bool) -> None:
 def _looks_like_a_file(output: str) -> bool:
     path = Path(output)
     is_folder = path.is_dir() or output.endswith(("/", os.sep))
-    return path.is_file() or (path.suffix.lower() in SUFFIXES and not is_folder)
+    return path.is_file() or (path.suffix.lower() in (*SUFFIXES, *BOOK_SUFFIXES) and not is_folder)

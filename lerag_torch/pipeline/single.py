@@ -1,30 +1,34 @@
-"""One image's way through: read, analyse, restore, write. Every entry point goes through here."""
+"""The steps of an image's way: read, analyse, plan, restore, write. Every entry point uses them."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
-from PIL import Image
 from torch import Tensor
 
-from ..history.analysis import analyse_stored
+from ..history.damage_map import DamageMap
+from ..history.plan import Plan
 from ..history.record import History, check_strength, level_of
 from ..jpeg.orientation import orient
-from ..jpeg.source import Limits, source_name
 from ..jpeg.tables import damage_level
-from ..model.routes import Restorers
-from ..model.tiling import Progress, restore_routed, restore_tiled
+from ..model.execution import Models
+from ..model.tiling import Work, restore_all
 from ..output import saving
-from ..output.comparison import before_and_after
+from ..output.display import to_display
 from ..output.formats import Encoding
-from ..output.inks import to_display
 from ..output.jpeg import default_quality
-from ..reading.picture import Picture, size_of, to_unit_range
-from ..reading.sources import AnySource, read_jpeg_picture, read_picture
+from ..picture import Picture, to_unit_range
+from ..planner import plan
+from ..reading.pictures import AnySource, read_jpeg_picture, read_picture
+from ..reading.source import Limits, source_name
 from ..support.devices import Device, resolve_device
 from ..support.files import PathLike
-from .models import shared_estimator, shared_model, shared_restorers
+from ..support.tiles import Progress
+from .models import shared_model, shared_restorer
+
+CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Settings:
     """The arguments of `restore`, or of `decode` if `restoring` is off."""
 
     restoring: bool = False
-    preset: str = "balanced"
+    preset: str | None = None
     weights: PathLike | None = None
     device: Device = None
     compile: bool = False
@@ -41,61 +45,55 @@ class Settings:
     limits: Limits = field(default_factory=Limits)
 
 
-class Rendered(NamedTuple):
-    """A file that is ready to be written, what `restore` found, and a before/after picture."""
+class Examined(NamedTuple):
+    """An image that was read, and what `restore` found in it."""
 
-    output: saving.Output
-    history: History | None
-    comparison: Image.Image | None
+    picture: Picture
+    history: History | None = None
+    found: DamageMap | None = None
 
 
 class Pipeline:
-    """Holds the models. Its steps are apart, so that a batch can overlap them."""
+    """Holds the models. Its steps are apart, so that a stream can overlap them."""
 
     def __init__(self, settings: Settings) -> None:
         check_strength(settings.strength)
         self.settings, self.device = settings, resolve_device(settings.device)
-        load = shared_restorers if settings.restoring else shared_model
-        self.models = load(settings.preset, settings.weights, self.device, settings.compile)
+        choice = (settings.preset, settings.weights, self.device, settings.compile)
+        self.restorer = shared_restorer(*choice) if settings.restoring else None
+        self.models = self.restorer._models if self.restorer else Models(shared_model(*choice))
 
     def read(self, source: AnySource) -> Picture:
         """The first step."""
         reader = read_picture if self.settings.restoring else read_jpeg_picture
-        return reader(source, self.settings.limits)  # type: ignore[arg-type]
+        return reader(source, self.settings.limits)
+
+    def examine(self, picture: Picture) -> Examined:
+        """The second, which `decode` does without."""
+        if self.restorer is None:
+            return Examined(picture)
+        (history,), found = self.restorer._analysed(picture)
+        return Examined(picture, history, found)
+
+    def work_on(self, examined: Examined) -> Work:
+        """The third."""
+        picture, history, found = examined
+        steps = Plan(decodes_file=True)
+        if history is not None:
+            steps = plan(history, self.settings.strength, picture.size, picture.channels)
+        return Work(picture, steps, found if steps.reads_map else None)
 
     def restore(
-        self, picture: Picture, device: torch.device, progress: Progress = iter
-    ) -> tuple[Tensor, History | None]:
-        """Gray, RGB or CMYK (C, H, W) on `device`, before orientation; and any history."""
-        stored, side = picture.stored, self.settings.tile_size
-        if not isinstance(self.models, Restorers):
-            assert not isinstance(stored, Tensor)
-            return restore_tiled(self.models, stored, device, side, progress)[0], None
-        history = analyse_stored(stored, shared_estimator())
-        strength = self.settings.strength
-        return restore_routed(self.models, stored, history, strength, device, side, progress)[
-            0
-        ], history
-
-    def render(
-        self, picture: Picture, encoding: Encoding, compare: bool = False, progress: Progress = iter
-    ) -> Rendered:
-        """Restore, and do all but encode the file."""
-        encoding = encoding.for_image(size_of(picture.stored), picture.bits)
-        image, history = self.restore(picture, torch.device("cpu"), progress)
-        if encoding.format == "jpeg" and encoding.quality is None:
-            encoding = encoding._replace(quality=default_quality(_level(picture, history)))
-        comparison = before_and_after(picture, image) if compare else None
-        output = saving.prepare(image, picture.alpha, picture.metadata, encoding, picture.name)
-        return Rendered(output, history, comparison)
+        self, images: Sequence[Examined], device: torch.device, progress: Progress = iter
+    ) -> list[Tensor]:
+        """Gray, RGB or CMYK (C, H, W) on `device`, before orientation."""
+        works = list(map(self.work_on, images))
+        return restore_all(self.models, works, device, self.settings.tile_size, progress)
 
     def to_tensor(self, source: AnySource, upright: bool = True) -> Tensor:
         """The whole way, to gray or RGB and any alpha: float32 (C, H, W)."""
-        picture = self.read(source)
-        image = to_display(self.restore(picture, self.device)[0], picture.metadata.icc)
-        if picture.alpha is not None:
-            image = torch.cat([image, to_unit_range(picture.alpha).to(image)])
-        return orient(image, picture.metadata.orientation if upright else 1).contiguous()
+        examined = self.examine(self.read(source))
+        return displayed(examined.picture, self.restore([examined], self.device)[0], upright)
 
     def to_file(
         self,
@@ -106,16 +104,37 @@ class Pipeline:
     ) -> History | None:
         """The whole way, to a file."""
         saving.check_target(destination, source_name(source), overwrite)
-        rendered = self.render(self.read(source), encoding)
-        saving.write(rendered.output, destination, overwrite, modified_ns(source, encoding))
-        return rendered.history
+        picture = self.read(source)
+        encoding.for_image(picture.size, picture.bits)
+        examined = self.examine(picture)
+        output = prepared(examined, self.restore([examined], CPU)[0], encoding)
+        saving.write(output, destination, overwrite, modified_ns(source, encoding))
+        return examined.history
 
 
-def _level(picture: Picture, history: History | None) -> float:
-    if history is not None:
-        return level_of(history.strength)
-    assert not isinstance(picture.stored, Tensor)
-    return damage_level(picture.stored.tables[0])
+def displayed(picture: Picture, image: Tensor, upright: bool = True) -> Tensor:
+    """A restored image as gray or RGB, and then any alpha."""
+    image = to_display(image, picture.metadata.icc)
+    if picture.alpha is not None:
+        image = torch.cat([image, to_unit_range(picture.alpha[0]).to(image)])
+    return orient(image, picture.metadata.orientation if upright else 1).contiguous()
+
+
+def prepared(examined: Examined, image: Tensor, encoding: Encoding) -> saving.Output:
+    """All that the file of a restored image will hold."""
+    picture = examined.picture
+    encoding = encoding.for_image(picture.size, picture.bits)
+    if encoding.format == "jpeg" and encoding.quality is None:
+        encoding = encoding._replace(quality=default_quality(_level(examined)))
+    alpha = None if picture.alpha is None else picture.alpha[0]
+    return saving.prepare(image, alpha, picture.metadata, encoding, picture.name)
+
+
+def _level(examined: Examined) -> float:
+    if examined.history is not None:
+        return level_of(examined.history.strength)
+    assert examined.picture.jpeg is not None
+    return damage_level(examined.picture.jpeg.tables[0])
 
 
 def modified_ns(source: object, encoding: Encoding) -> int | None:

@@ -1,139 +1,115 @@
-"""Images that are stored as pixels: PNG, WebP, TIFF and their like."""
+"""The formats that are left to Pillow, and what all files of pixels have in common."""
 
 import io
-import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image, TiffImagePlugin, UnidentifiedImageError
-from torch import Tensor
+from numpy.typing import NDArray
+from PIL import Image, TiffImagePlugin
 
 from ..errors import JpegError
-from ..jpeg.orientation import unorient
-from ..jpeg.signatures import other_format
-from ..jpeg.source import Limits
+from ..metadata import iptc
+from ..metadata.directories import SIGNATURES, Field
+from ..metadata.exif import Exif
 from ..metadata.record import Metadata
-from .picture import Picture
-from .raster_metadata import raster_metadata
+from ..picture import Picture
+from .source import Limits
 
 # Not all that Pillow has, since some of its readers start other programs.
-_FORMATS = ("PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM")
-_PNG_DEPTH = 24
-_SUBFILE_TYPE, _REDUCED = 254, 1
-_WHITE_IS_ZERO, _SEPARATE_PLANES, _PREMULTIPLIED = 0, 2, 1
+_FORMATS = ("WEBP", "BMP", "GIF", "PPM")
+UNSUPPORTED_SAMPLES = "only samples of up to 16 unsigned bits are supported"
 
 
-@contextmanager
-def open_raster(data: bytes) -> Iterator[Image.Image]:
-    """The image in a file's bytes. Whatever goes wrong in reading it becomes a `JpegError`."""
-    if not data:
-        raise JpegError("the file is empty")
-    try:
-        with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
-            yield image
-    except JpegError:
-        raise
-    except UnidentifiedImageError:
-        name = other_format(data)
-        found = (
-            f"{name} file that is damaged or not supported" if name else "no known kind of image"
-        )
-        raise JpegError(f"this is {found}; JPEG, PNG, WebP and TIFF can be read") from None
-    except Image.DecompressionBombError as error:
-        raise JpegError(f"over Pillow's limit: {error}") from None
-    except (OSError, SyntaxError, ValueError, EOFError, RuntimeError, struct.error) as error:
-        raise JpegError(f"truncated or corrupt image data ({error})") from None
+def read(data: bytes, limits: Limits, _name: str | None) -> Picture:
+    """WebP, BMP, GIF or PPM."""
+    with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
+        check_still(image, limits)
+        is_lossy = image.format == "WEBP" and _is_lossy_webp(data)
+        return replace(of_image(image), metadata=metadata_in(image.info), is_lossy=is_lossy)
 
 
-def read_raster(data: bytes, limits: Limits, name: str | None) -> Picture:
-    """The picture in a file's bytes, at its own depth."""
-    with open_raster(data) as image:
-        _check(image, limits)
-        metadata = raster_metadata(image, data)
-        if _is_deep(image, data):
-            return Picture(*_deep_pixels(image, data), metadata, name)
-        pixels, alpha = _pixels(image)
-        if image.format == "TIFF":
-            # Pillow turns these upright as it loads them.
-            pixels = unorient(pixels, metadata.orientation)
-            alpha = None if alpha is None else unorient(alpha, metadata.orientation)
-        return Picture(pixels, alpha, metadata, name)
-
-
-def from_image(image: Image.Image, limits: Limits, name: str | None) -> Picture:
-    """The picture in a Pillow image."""
-    _check(image, limits)
-    try:
-        pixels, alpha = _pixels(image)
-    except OSError as error:
-        raise JpegError(f"truncated or corrupt image data ({error})") from None
-    # Only now, since loading a TIFF applies its orientation.
-    exif = Image.Exif()
-    exif.update({tag: value for tag, value in image.getexif().items() if tag == 0x112})
-    metadata = Metadata(image.info.get("icc_profile"), exif.tobytes().removeprefix(b"Exif\0\0"))
-    return Picture(pixels, alpha, metadata, name)
-
-
-def split_alpha(image: Tensor) -> tuple[Tensor, Tensor | None]:
-    """(C, H, W) as a batch of its colours, and the alpha that 2 or 4 channels end with."""
-    return (image[None], None) if len(image) % 2 else (image[None, :-1], image[-1:])
-
-
-def _check(image: Image.Image, limits: Limits) -> None:
+def check_still(image: Image.Image, limits: Limits) -> None:
+    """Refuse an animation, and an image that is too large."""
     limits.check_size(image.height, image.width)
-    frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
-    if frames > 1 and isinstance(image, TiffImagePlugin.TiffImageFile):
-        pages, shown = 1, image.tell()
-        for number in range(1, frames):
-            image.seek(number)
-            pages += not image.tag_v2.get(_SUBFILE_TYPE, 0) & _REDUCED
-        image.seek(shown)
-        if pages > 1:
-            raise JpegError(f"this TIFF has {pages} pages; save each as a file of its own")
-    elif frames > 1:
-        raise JpegError(f"this is an animation of {frames} frames; only still images are restored")
+    if image.format not in ("MPO", "TIFF"):
+        check_frames(getattr(image, "n_frames", 1))
 
 
-def _pixels(image: Image.Image) -> tuple[Tensor, Tensor | None]:
+def check_frames(count: int) -> None:
+    """Refuse an animation."""
+    if count > 1:
+        raise JpegError(f"this is an animation of {count} frames; only still images are restored")
+
+
+def of_image(image: Image.Image) -> Picture:
+    """The pixels of a Pillow image."""
+    tags = getattr(image, "tag_v2", {})
+    bits = max(tags.get(TiffImagePlugin.BITSPERSAMPLE, (0,)))
+    if bits > 16 or max(tags.get(TiffImagePlugin.SAMPLEFORMAT, (1,))) in (2, 3):
+        raise JpegError(UNSUPPORTED_SAMPLES)
     if image.mode.startswith("I") or image.mode == "F":
         levels = np.asarray(image)
         if image.mode == "F" or levels.min() < 0 or levels.max() >= 2**16:
-            raise JpegError("only samples of up to 16 unsigned bits are supported")
-        return torch.from_numpy(levels.astype(np.uint16))[None, None], None
+            raise JpegError(UNSUPPORTED_SAMPLES)
+        return of_levels(full_range(levels, bits or 16))
     mode = "L" if Image.getmodebase(image.mode) == "L" else "RGB"
     mode = "CMYK" if image.mode == "CMYK" else mode + "A" * image.has_transparency_data
-    levels = np.atleast_3d(np.array(image if image.mode == mode else image.convert(mode)))
-    pixels = torch.from_numpy(levels).permute(2, 0, 1)
-    return (pixels[None], None) if mode == "CMYK" else split_alpha(pixels)
+    levels = np.array(image if image.mode == mode else image.convert(mode))
+    return of_levels(levels, 4 if mode == "CMYK" else None)
 
 
-def _is_deep(image: Image.Image, data: bytes) -> bool:
-    """Whether it has 16 bits, which Pillow would cut to 8 in colour."""
-    if isinstance(image, TiffImagePlugin.TiffImageFile):
-        return 16 in image.tag_v2.get(TiffImagePlugin.BITSPERSAMPLE, ())
-    return image.format == "PNG" and data[_PNG_DEPTH] == 16
+def of_levels(levels: NDArray[Any], colours: int | None = None) -> Picture:
+    """From (H, W) or (H, W, C). A channel after the `colours`, or an even one, is alpha."""
+    images = torch.from_numpy(np.atleast_3d(levels)).permute(2, 0, 1)[None]
+    if colours is None:
+        return Picture.of_channels(images)
+    return Picture(images[:, :colours], images[:, colours:] if images.shape[1] > colours else None)
 
 
-def _deep_pixels(image: Image.Image, data: bytes) -> tuple[Tensor, Tensor | None]:
-    import imagecodecs
+def full_range(levels: NDArray[Any], bits: int) -> NDArray[Any]:
+    """Samples of so many bits as uint8 or uint16, whose largest value is white."""
+    dtype = np.uint8 if bits <= 8 else np.uint16
+    if bits in (8, 16):
+        return levels.astype(dtype, copy=not levels.flags.writeable)
+    scale = np.linspace(0, np.iinfo(dtype).max, 2**bits).round().astype(dtype)
+    return scale.take(levels, mode="clip")
 
-    tags = getattr(image, "tag_v2", {})
-    decode = imagecodecs.tiff_decode if image.format == "TIFF" else imagecodecs.png_decode
-    levels = np.atleast_3d(decode(data))
-    if levels.dtype != np.uint16:
-        raise JpegError("only samples of up to 16 unsigned bits are supported")
-    is_planar = tags.get(TiffImagePlugin.PLANAR_CONFIGURATION) == _SEPARATE_PLANES
-    if not is_planar or Image.getmodebands(image.mode) == 1:
-        levels = levels.transpose(2, 0, 1)
-    if tags.get(TiffImagePlugin.PHOTOMETRIC_INTERPRETATION) == _WHITE_IS_ZERO:
-        levels = ~levels
-    if image.mode == "CMYK":
-        return torch.from_numpy(levels)[None, :4], None
-    if image.format == "TIFF":
-        levels = levels[: Image.getmodebands(image.mode)]  # Further samples have no meaning here.
-    if tags.get(TiffImagePlugin.EXTRASAMPLES) == (_PREMULTIPLIED,):
-        for channel in levels[:-1]:
-            channel[:] = (channel * (65535 / levels[-1].clip(1))).round().clip(max=65535)
-    return split_alpha(torch.from_numpy(levels))
+
+def without_premultiplication(levels: NDArray[Any]) -> None:
+    """In place, for (H, W, C) that end with alpha."""
+    white = np.iinfo(levels.dtype).max
+    gain = np.float32(white) / levels[..., -1].clip(1)
+    for channel in range(levels.shape[2] - 1):
+        levels[..., channel] = (levels[..., channel] * gain).round().clip(max=white)
+
+
+def metadata_in(info: dict[Any, Any]) -> Metadata:
+    """From what Pillow and its plugins call `info`."""
+    tags = Exif(exif := checked_exif(info.get("exif")))
+    records = iptc.from_resources(value_of(tags, TiffImagePlugin.IPTC_NAA_CHUNK))
+    return Metadata(
+        info.get("icc_profile") or None, exif, info.get("xmp") or None, tags.dpi(), records
+    )
+
+
+def value_of(tags: Exif, tag: int) -> bytes:
+    """The bytes of a tag of the first directory, if any."""
+    return bytes(field.value) if isinstance(field := tags.root.get(tag), Field) else b""
+
+
+def checked_exif(data: bytes | None) -> bytes | None:
+    """Without its prefix; None unless it begins as EXIF does."""
+    data = (data or b"").removeprefix(b"Exif\0\0")
+    return data if len(data) >= 8 and data[:4] in SIGNATURES else None
+
+
+def _is_lossy_webp(data: bytes) -> bool:
+    position = 12
+    while (position + 8 <= len(data) and data[position : position + 3] != b"VP8") or (
+        data[position : position + 4] == b"VP8X"
+    ):
+        size = int.from_bytes(data[position + 4 : position + 8], "little")
+        position += 8 + size + size % 2
+    return data[position : position + 4] == b"VP8 "

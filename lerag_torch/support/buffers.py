@@ -1,12 +1,13 @@
 """Saving memory traffic in inference, where it costs a CPU more than the arithmetic."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
 
 _GLIBC_LARGEST_THRESHOLD = 32 << 20
+_CONSTANTS: dict[object, Tensor] = {}
 
 
 def is_transformed() -> bool:
@@ -14,9 +15,19 @@ def is_transformed() -> bool:
     return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
 
 
+def _is_traced() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed()
+
+
 def _is_eager_inference() -> bool:
-    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
-    return not (torch.is_grad_enabled() or is_traced or is_transformed())
+    return not (torch.is_grad_enabled() or _is_traced() or torch._C._is_any_autocast_enabled())
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    """A context in which nothing is cast to half precision."""
+    if not torch._C._is_any_autocast_enabled() or device.type == "meta":
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
 
 
 def reuse(spent: Tensor) -> Tensor | None:
@@ -26,14 +37,16 @@ def reuse(spent: Tensor) -> Tensor | None:
 
 def constant(make: Callable[[int, Tensor], Tensor], size: int, like: Tensor) -> Tensor:
     """`make(size, like)`, read-only. It may depend on the dtype and device of `like` alone."""
-    if type(like) is Tensor and like.is_cpu and _is_eager_inference():
-        return _remembered(make, size, like.dtype)
-    return make(size, like)
-
-
-@lru_cache(maxsize=16)
-def _remembered(make: Callable[[int, Tensor], Tensor], size: int, dtype: torch.dtype) -> Tensor:
-    return make(size, torch.empty(0, dtype=dtype, device="cpu"))
+    if _is_traced() or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY):
+        return make(size, like)
+    # Fake tensors live only as long as their mode.
+    mode = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE)
+    known = _CONSTANTS if mode is None else vars(mode).setdefault("_lerag_constants", {})
+    if (key := (make, size, like.dtype, like.device)) not in known:
+        # One that was made in inference mode could never pass a later caller's gradient on.
+        with torch.inference_mode(False), without_autocast(like.device):
+            known[key] = make(size, torch.empty(0, dtype=like.dtype, device=like.device))
+    return known[key]
 
 
 def stored(tensor: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
@@ -36,12 +37,24 @@ def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> Itera
     yield from map(work, items[shared:])
 
 
+@contextmanager
+def workers_beside() -> Iterator[ThreadPoolExecutor]:
+    """A thread for each core that torch may use, and at least two. Each keeps to one core."""
+    threads = torch.get_num_threads()
+    pool = _pool(max(threads, 2), threads)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def _pool(workers: int, threads: int) -> ThreadPoolExecutor:
     together = threading.Barrier(workers)
 
     def take_share(_: int) -> None:
         torch.get_num_threads()  # A thread's first call sets its count to the default.
-        torch.set_num_threads(threads // workers)
+        if torch.backends.openmp.is_available():
+            torch.set_num_threads(max(threads // workers, 1))
         together.wait()
 
     pool = ThreadPoolExecutor(workers)

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from ..model.presets.storage import read_tensors, write_tensors
 
@@ -36,3 +37,23 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
         return [unpack(item) for item in value] if isinstance(value, list) else value
 
     return unpack(packed)
+
+
+def optimizer_state(
+    saved: dict[str, Any], model: nn.Module, optimizer: Optimizer
+) -> dict[str, Any]:
+    """A checkpoint's, for today's parameters. Since format 2, some layers came or went."""
+    state, groups = saved["optimizer"], optimizer.param_groups
+    if [len(each["params"]) for each in groups] == [
+        len(g["params"]) for g in state["param_groups"]
+    ]:
+        return state
+    names = {parameter: name for name, parameter in model.named_parameters()}
+    today = [names[parameter] for parameter in groups[0]["params"]]
+    parts = {name.partition(".")[0] for name in today}
+    before = [name for name in saved["model"] if name.partition(".")[0] in parts]
+    known = {name: state["state"].get(number) for number, name in enumerate(before)}
+    return {
+        "state": {number: known[name] for number, name in enumerate(today) if known.get(name)},
+        "param_groups": [state["param_groups"][0] | {"params": list(range(len(today)))}],
+    }

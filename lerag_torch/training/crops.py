@@ -4,6 +4,7 @@ import math
 import random
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from kornia.filters import gaussian_blur2d
@@ -19,7 +20,7 @@ from .textures import textured
 _GRAPHICS_POOL = 600
 # Larger images count as this many pixels, or a few flat screenshots would fill the batches.
 _MOST_AREA = 1 << 20
-_RESIZED_SHARE = 0.3
+_RESIZED_SHARE, _NEGATIVE_SHARE = 0.3, 0.08
 # Scans, video frames and demosaiced photos have softer chroma than luma: by a blur of about 1.5
 # pixels in the Kodak scenes. A model that never meets them paints luma's detail into their colours.
 _SOFT_CHROMA_SHARE, _SOFT_GRAPHICS_SHARE = 0.4, 0.15
@@ -30,12 +31,14 @@ _LEAST_DETAIL, _LARGEST_STEP = 0.3, 20.0
 
 
 def load_parts(folder: PathLike, parts: Sequence[str]) -> dict[str, list[Tensor]]:
-    """Every image as gray for "luma", and the colour ones, if there are any, for "chroma"."""
+    """Every image as gray for "luma" and as RGB for "joint"; any colour ones for "chroma"."""
     found: dict[str, list[Tensor]] = {part: [] for part in parts}
     for path in find_images(folder):
         image = load_image(path)
         if "luma" in found:
             found["luma"].append(to_gray(image))
+        if "joint" in found:
+            found["joint"].append(image.expand(3, -1, -1))
         if "chroma" in found and len(image) == 3:
             found["chroma"].append(image)
     if not any(found.values()):
@@ -73,6 +76,8 @@ class Crops:
     ) -> None:
         self.images, self.colour = images, len(images[0]) == 3
         self.areas = [image[0].numel() for image in self.images]
+        self.weights = np.minimum(self.areas, _MOST_AREA)
+        self.shorter_sides = np.array([min(image.shape[1:]) for image in self.images])
         self.seed, self.graphics_share, self.texture_share = seed, graphics_share, texture_share
         self.candidates = candidates
         self.graphics: dict[int, Tensor] = {}
@@ -97,6 +102,8 @@ class Crops:
             crop = crop.mean(0, keepdim=True)
         if self.texture_share and not is_graphic and rng.random() < self.texture_share:
             crop = textured(crop, rng)
+        if rng.random() < _NEGATIVE_SHARE:
+            crop = 255 - crop
         if self.colour and rng.random() < 0.25:
             crop = crop[rng.sample(range(3), 3)]
         soft_share = _SOFT_GRAPHICS_SHARE if is_graphic else _SOFT_CHROMA_SHARE
@@ -115,16 +122,11 @@ class Crops:
     def _detailed(self, side: int, rng: random.Random) -> Tensor:
         """One of a few windows of photos, drawn by their detail: most of the error is there."""
         windows = [_window(self._photo(side, rng), side, rng) for _ in range(self.candidates)]
-        if len(windows) == 1:
-            return windows[0]
         return rng.choices(windows, [_detail(window) + _LEAST_DETAIL for window in windows])[0]
 
     def _photo(self, side: int, rng: random.Random) -> Tensor:
-        weights = [min(area, _MOST_AREA) for area in self.areas]
-        fitting = [
-            w * (min(i.shape[1:]) >= side) for w, i in zip(weights, self.images, strict=True)
-        ]
-        return rng.choices(self.images, fitting if any(fitting) else weights)[0]
+        weights = self.weights * (self.shorter_sides >= side)
+        return rng.choices(self.images, (weights if weights.any() else self.weights).tolist())[0]
 
     def _graphic(self, rng: random.Random) -> Tensor:
         number = rng.randrange(_GRAPHICS_POOL)

@@ -23,47 +23,45 @@ _SPECK, _SPECK_WEIGHT = 20.0, 4.0
 _REGRET_WEIGHT = 10.0
 # Of the target. The rest is the original, whose lost detail is mostly noise to the gradient.
 _TEACHER_SHARE = 0.8
+# Luma learns little under the fine tables that chroma needs, so together they meet fewer.
+_JOINT_FINE_FACTOR = 0.4
 
 
 class DecoderTask:
-    """The loss and the validation score. Gray crops train luma, and colour crops chroma."""
+    """The loss and the validation score.
+
+    Gray crops train luma, and colour crops chroma or, if `joint`, both.
+    """
 
     score_format = "gain {:.3f} dB"
 
-    def __init__(self, model: LERaG, real_share: float = 0, teacher: LERaG | None = None) -> None:
-        self.model, self.real_share, self.teacher = model, real_share, teacher
+    def __init__(
+        self, model: LERaG, real_share: float = 0, teacher: LERaG | None = None, joint: bool = False
+    ) -> None:
+        self.model, self.real_share, self.teacher, self.joint = model, real_share, teacher, joint
 
     def loss(self, crops: Crops, count: int, side: int, rng: random.Random) -> Tensor:
         """Squared error on a fresh batch, each crop's relative to that of its plain decode.
 
-        `side` is in samples of the part being trained, so that its loop always sees one shape.
+        `side` is in samples of the first part being trained, so that its loop sees one shape.
         """
         subsampling = "4:4:4"
         if crops.colour:
             subsampling = rng.choices(*zip(*_SUBSAMPLING_SHARES.items(), strict=True))[0]  # type: ignore[call-overload]
-        rows, columns = SUBSAMPLINGS[subsampling]
+        rows, columns = (1, 1) if self.joint else SUBSAMPLINGS[subsampling]
         images = crops.batch(count, side * rows, side * columns, rng)
         images = images.to(next(self.model.parameters()).device)
-        jpeg = random_compress(images, subsampling, rng)
+        jpeg = random_compress(images, subsampling, rng, _JOINT_FINE_FACTOR if self.joint else 1)
         jpeg = with_real_encoders(jpeg, images, self.real_share, rng)
-        errors, plain_errors = _errors(self.model, jpeg, images), _errors(None, jpeg, images)
-        cost, plain_cost = _mean_square(errors), _mean_square(plain_errors)
-        regret = (cost - plain_cost).relu()
-        if self.teacher is not None:
-            taught = _teacher_errors(self.teacher, jpeg, images, rng)
-            cost = _mean_square(errors - _TEACHER_SHARE * taught)
-        if crops.colour:
-            excess = errors.abs().amax(1, True) - plain_errors.abs().amax(1, True)
-            cost = cost + _SPECK_WEIGHT * _mean_square((excess - _SPECK).relu())
-            cost = cost + _REGRET_WEIGHT * regret
-        # Without a floor near the table's typical error, flat crops would drown out the rest.
-        coarseness = bins_of(jpeg, [int(crops.colour)], images.dtype).coarseness().flatten()
-        floor = coarseness**0.85 * (0.6 if crops.colour else 1.5)
-        return (cost / (plain_cost + floor)).mean()
+        with_luma = self.joint or not crops.colour
+        restored, plain = _planes(self.model, jpeg, with_luma), _planes(None, jpeg, with_luma)
+        taught = None if self.teacher is None else _teacher_planes(self.teacher, jpeg, rng)
+        parts = [0] * with_luma + [1] * crops.colour
+        return torch.stack([_cost(n, jpeg, images, restored, plain, taught) for n in parts]).sum()
 
     @torch.no_grad()
     def score(self, images: list[Tensor]) -> float:
-        """The mean PSNR gain in dB over a plain decode: of luma on gray images, else of chroma."""
+        """The mean PSNR gain in dB over a plain decode, of the parts being trained."""
         gains = []
         for image in images:
             top, left = (max(extent - _VALIDATION_SIDE, 0) // 2 for extent in image.shape[1:])
@@ -71,34 +69,70 @@ class DecoderTask:
             batch = centre.expand(len(_VALIDATION_QUALITIES), -1, -1, -1)
             batch = batch.to(next(self.model.parameters()).device)
             jpeg = compress(batch, _VALIDATION_QUALITIES)
-            error, plain = (_mean_square(_errors(each, jpeg, batch)) for each in (self.model, None))
+            part = None if self.joint else int(len(image) == 3)
+            error, plain = (
+                _mean_square(_errors(_planes(each, jpeg, False), batch, part))
+                for each in (self.model, None)
+            )
             gains.append(10 * ((plain + 1e-3) / (error + 1e-3)).log10())
         return float(torch.cat(gains).mean())
 
 
-@torch.no_grad()
-def _teacher_errors(
-    teacher: LERaG, jpeg: JpegCoefficients, images: Tensor, rng: random.Random
+def _cost(
+    part: int,
+    jpeg: JpegCoefficients,
+    images: Tensor,
+    restored: Tensor,
+    plain: Tensor,
+    taught: Tensor | None,
 ) -> Tensor:
+    """Of luma, part 0, or of chroma."""
+    errors, plain_errors = _errors(restored, images, part), _errors(plain, images, part)
+    cost, plain_cost = _mean_square(errors), _mean_square(plain_errors)
+    regret = (cost - plain_cost).relu()
+    if taught is not None:
+        cost = _mean_square(errors - _TEACHER_SHARE * _errors(taught, images, part))
+    if part:
+        excess = errors.abs().amax(1, True) - plain_errors.abs().amax(1, True)
+        cost = cost + _SPECK_WEIGHT * _mean_square((excess - _SPECK).relu())
+        cost = cost + _REGRET_WEIGHT * regret
+    # Without a floor near the table's typical error, flat crops would drown out the rest.
+    coarseness = bins_of(jpeg, [part], images.dtype).coarseness().flatten()
+    return (cost / (plain_cost + coarseness**0.85 * (0.6 if part else 1.5))).mean()
+
+
+@torch.no_grad()
+def _teacher_planes(teacher: LERaG, jpeg: JpegCoefficients, rng: random.Random) -> Tensor:
     """Of one random view: on average it gives the gradient of their mean, at far less cost."""
-    loop = teacher.luma if images.shape[1] == 1 else teacher.chroma
-    views, loop.views = loop.views, (rng.choice(loop.views),)
-    errors = _errors(teacher, jpeg, images)
-    loop.views = views
-    return errors
+    views = teacher.luma.views, teacher.chroma.views
+    teacher.luma.views, teacher.chroma.views = ((rng.choice(each),) for each in views)
+    planes = _planes(teacher, jpeg, False)
+    teacher.luma.views, teacher.chroma.views = views
+    return planes
 
 
-def _errors(model: LERaG | None, jpeg: JpegCoefficients, images: Tensor) -> Tensor:
-    """In gray levels, of a model or the plain decode: gray, or RGB under the true luma."""
-    part = [0] if images.shape[1] == 1 else [1, 2]
+def _planes(model: LERaG | None, jpeg: JpegCoefficients, luma_learns: bool) -> Tensor:
+    """Full-size components in gray levels, from a model or the plain decode."""
     if model is None:
-        planes = interpolate(bins_of(jpeg, part, images.dtype).pixels(), ratio_of(jpeg, part[0]))
+        planes = [
+            interpolate(bins_of(jpeg, [each], torch.float32).pixels(), ratio_of(jpeg, each))
+            for each in range(len(jpeg.indices))
+        ]
     else:
-        # As a mere guide, luma learns nothing from chroma's error.
-        components = restore_components(model, jpeg, frozen_luma=part != [0])
-        planes = torch.cat([components[each].full for each in part], 1)
-    planes = torch.cat([to_components(images)[:, : part[0]], fit(planes, *jpeg.size)], 1)
-    return (from_components(planes, jpeg.colour_space).clamp(0, 1) - images) * 255
+        planes = [
+            each.full for each in restore_components(model, jpeg, frozen_luma=not luma_learns)
+        ]
+    return torch.cat([fit(plane, *jpeg.size) for plane in planes], 1)
+
+
+def _errors(planes: Tensor, images: Tensor, part: int | None) -> Tensor:
+    """In gray levels: of luma for part 0, of RGB under the true luma for 1, and else of RGB."""
+    truth = to_components(images)
+    if part == 0:
+        return planes[:, :1].clamp(-128, 127) - truth[:, :1]
+    if part == 1:
+        planes = torch.cat([truth[:, :1], planes[:, 1:]], 1)
+    return (from_components(planes, "YCbCr").clamp(0, 1) - images) * 255
 
 
 def _mean_square(errors: Tensor) -> Tensor:

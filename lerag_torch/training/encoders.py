@@ -9,12 +9,14 @@ from torch import Tensor
 
 from ..jpeg.coefficients import JpegCoefficients
 from ..jpeg.encoder import component_tables, quantize, transform
-from ..jpeg.reader import read_jpeg
 from ..jpeg.tables import libjpeg_tables
+from ..reading.jpeg.reader import read_jpeg
 from ..support.images import to_8_bits, to_pillow
 from .real_encoders import REAL_ENCODERS
 
 _TRELLIS_SHARE = 0.06
+# A lossless quarter turn transposes the tables.
+_TURNED_SHARE = 0.1
 # Chroma can lose to a plain decode only under fine tables, so it meets more of them.
 _FINE_CHROMA_SHARE, _FINE_FULL_CHROMA_SHARE = 0.16, 0.5
 _FREQUENCY = np.arange(8)
@@ -36,13 +38,17 @@ def random_tables(rng: random.Random) -> Tensor:
         luma = log_uniform(rng, 1, 50) * growth.clip(max=log_uniform(rng, 2, 30))
         jitter = np.exp([rng.gauss(0, 0.08) for _ in range(128)]).reshape(2, 8, 8)
         tables = np.stack([luma, luma * rng.uniform(1, 2)]) * jitter
+    if rng.random() < _TURNED_SHARE:
+        tables = tables.swapaxes(1, 2).copy()
     return torch.from_numpy(tables.round().clip(1, 255)).float()
 
 
-def random_compress(images: Tensor, subsampling: str, rng: random.Random) -> JpegCoefficients:
+def random_compress(
+    images: Tensor, subsampling: str, rng: random.Random, fine_factor: float = 1.0
+) -> JpegCoefficients:
     """Quantize each image with its own tables, a few of them as a trellis encoder would."""
     fine_share = _FINE_FULL_CHROMA_SHARE if subsampling == "4:4:4" else _FINE_CHROMA_SHARE
-    fine_share *= images.shape[1] == 3
+    fine_share *= fine_factor * (images.shape[1] == 3)
     drawn = [
         _fine_tables(rng) if fine_share and rng.random() < fine_share else random_tables(rng)
         for _ in images

@@ -1,26 +1,35 @@
 """Training the estimator to tell earlier damage from a clean picture under the same last save."""
 
 import random
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..history.estimator import Estimator
-from ..jpeg.dct import BLOCK
+from ..history.damage_map import CELL
+from ..jpeg.colour import to_components
 from ..jpeg.tables import damage_level
-from ..support.images import from_pillow, to_pillow
+from ..model.estimator import Estimator
+from ..support.images import from_pillow
 from .crops import Crops
 from .encoders import log_uniform, random_tables
-from .histories import GENERATIONS, last_tables, saved_with, through_mozjpeg, weathered
+from .histories import Aged, clean, original, travelled
 from .lookalikes import draw_lookalike
+from .pages import page_crop
+from .saves import last_tables, saved_with, through_mozjpeg
 
 # Fainter damage, alone or beside the last save's, is neither asked for nor denied.
 _FAINT_LEVEL, _FAINT_SHARE = 0.2, 0.7
-_VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 10, 50, 128
+_COMPOSITE_SHARE = 0.35
+_VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 12, 40, 160
 
-# Luma in gray levels, the last save's table, and the level of earlier damage.
-_Sample = tuple[Tensor, Tensor, float]
+
+class _Sample(NamedTuple):
+    pixels: Tensor
+    last_steps: Tensor
+    levels: Tensor
+    faint_level: Tensor
 
 
 class EstimatorTask:
@@ -28,26 +37,33 @@ class EstimatorTask:
 
     score_format = "score {:.4f}"
 
-    def __init__(self, model: Estimator) -> None:
-        self.model = model
+    def __init__(self, model: Estimator, mixed: bool = False) -> None:
+        self.model, self.mixed = model, mixed
 
     def loss(self, crops: Crops, count: int, side: int, rng: random.Random) -> Tensor:
-        """Cross-entropy of the decision, plus the error of the level where there is damage."""
+        """Cross-entropy and the level's error: of each cell, and of each part's pooled votes."""
         samples: list[_Sample] = []
         while len(samples) < count:
-            samples += _samples(crops, side + -side % BLOCK, rng)
-        planes, tables, levels = zip(*samples[:count], strict=True)
+            samples += _samples(crops, side + -side % CELL, rng)
         device = self.model.atoms.device
-        level = torch.tensor(levels, device=device)
-        verdict = self.model(torch.stack(planes).to(device), torch.stack(tables).to(device))
-        last_level = level.new_tensor([damage_level(table) for table in tables])
-        damaged = level > (_FAINT_SHARE * last_level).clamp(min=_FAINT_LEVEL)
-        decision = F.binary_cross_entropy_with_logits(
-            verdict.log_odds, damaged.float(), weight=(damaged | (level == 0)).float()
+        pixels, tables, levels, faint = (
+            torch.stack(each).to(device) for each in zip(*samples[:count], strict=True)
         )
+        with torch.autocast(device.type, torch.bfloat16, self.mixed):
+            found = self.model(to_components(pixels / 255), tables)
+        damaged = F.avg_pool2d((levels > 0).float(), CELL)
+        level = F.max_pool2d(levels, CELL)
+        counts = ((level > faint[:, None, None]) | (level == 0)).float()
         target = level.clamp(min=_FAINT_LEVEL).log()
-        errors = F.smooth_l1_loss(verdict.log_level, target, reduction="none", beta=0.3)
-        return decision + (errors * (level > 0)).mean()
+        loss = F.binary_cross_entropy_with_logits(found.log_odds, damaged, counts)
+        loss = loss + 0.5 * (_misses(found.log_level, target) * damaged).mean()
+        for share, label in ((damaged * counts, 1.0), (1 - damaged, 0.0)):
+            (odds, log_level), area = found.pooled(share), share.mean((1, 2))
+            labels = torch.full_like(odds, label)
+            loss = loss + F.binary_cross_entropy_with_logits(odds, labels, area)
+            mean_target = (target * share).mean((1, 2)) / area.clamp(min=1e-6)
+            loss = loss + label * (_misses(log_level, mean_target) * area).mean()
+        return loss
 
     @torch.no_grad()
     def score(self, images: list[Tensor]) -> float:
@@ -60,30 +76,35 @@ class EstimatorTask:
         return -float(torch.stack(losses).mean())
 
 
+def _misses(found: Tensor, target: Tensor) -> Tensor:
+    return F.smooth_l1_loss(found, target, reduction="none", beta=0.3)
+
+
 def _samples(crops: Crops, side: int, rng: random.Random) -> list[_Sample]:
-    """A damaged picture and its clean twin, or an original that was never edited."""
-    if rng.random() < 0.4:
-        original = crops.crop(side, rng).round().clamp(0, 255).to(torch.uint8)
-        tables = rng.choice((random_tables, last_tables))(rng)
-        if rng.random() < 0.4:
-            original = from_pillow(draw_lookalike(to_pillow(original), rng))
-            tables = rng.choice((tables, None))
-        pictures = [(original, 0.0)]
+    """A damaged picture and often its clean twin, or an original that was never edited."""
+    kind, tables = rng.random(), last_tables(rng)
+    if kind < 0.3:
+        image = page_crop(side, rng) if kind < 0.04 else original(crops, side, rng)
+        tables = rng.choice((tables, random_tables(rng)))
+        if kind > 0.21:
+            image, tables = draw_lookalike(image, rng), rng.choice((tables, None))
+        pictures = [clean(image)]
     else:
-        generations = rng.choices(*zip(*GENERATIONS.items(), strict=True))[0]  # type: ignore[call-overload]
-        aged = weathered(crops, side, generations, rng)
-        pictures, tables = [(aged.image, aged.level), (aged.truth, 0.0)], last_tables(rng)
-    if tables is None:
-        return [(picture - 128.0, torch.zeros(64), level) for picture, level in pictures]
-    trellis_quality = round(log_uniform(rng, 30, 96)) if rng.random() < 0.12 else None
-    samples = []
-    for picture, level in pictures:
-        image = to_pillow(picture)
-        saved = (
-            through_mozjpeg(image, trellis_quality)
-            if trellis_quality
-            else saved_with(image, tables)
-        )
-        table = torch.tensor(saved.quantization[0], dtype=torch.float32)  # type: ignore[attr-defined]
-        samples.append((from_pillow(saved) - 128.0, table, level))
-    return samples
+        aged = travelled(crops, side, _COMPOSITE_SHARE, rng)
+        pictures = [aged, clean(aged.truth)][: rng.choice((1, 2))]
+        tables = None if aged.is_final else tables
+    trellis = round(log_uniform(rng, 30, 96)) if rng.random() < 0.1 else None
+    layout = rng.choices(("4:2:0", "4:4:4", "4:2:2"), (14, 5, 1))[0]
+    is_gray = rng.random() < 0.08
+    return [_saved(each, tables, trellis, layout, is_gray) for each in pictures]
+
+
+def _saved(
+    aged: Aged, tables: Tensor | None, trellis: int | None, layout: str, is_gray: bool
+) -> _Sample:
+    image, last = aged.image.convert("L").convert("RGB") if is_gray else aged.image, torch.zeros(64)
+    if tables is not None:
+        image = through_mozjpeg(image, trellis) if trellis else saved_with(image, tables, layout)
+        last = torch.tensor(image.quantization[0], dtype=torch.float32)  # type: ignore[attr-defined]
+    faint = torch.tensor(max(_FAINT_SHARE * damage_level(last.numpy()), _FAINT_LEVEL))
+    return _Sample(from_pillow(image), last, torch.from_numpy(aged.levels), faint)

@@ -1,157 +1,218 @@
 """Random histories: what happens to a picture between its original and its last save."""
 
-import io
 import math
 import random
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from PIL import Image, ImageFilter
+from numpy.typing import NDArray
+from PIL import Image, ImageDraw, ImageEnhance, ImageFilter
 from torch import Tensor
 
 from ..jpeg.dct import BLOCK
 from ..jpeg.tables import damage_level, libjpeg_tables
-from ..support.images import from_pillow, to_pillow
+from ..support.images import to_pillow
 from .crops import Crops
 from .encoders import log_uniform, random_tables
-from .real_encoders import mozjpeg
+from .pages import overlay, page_crop, scan_crop
+from .saves import earlier_save, palette_save, saved_with, web_save
 
 _KERNELS = {
-    Image.Resampling.BICUBIC: 10,
-    Image.Resampling.LANCZOS: 4,
-    Image.Resampling.BILINEAR: 4,
-    Image.Resampling.BOX: 1,
-    Image.Resampling.NEAREST: 0.5,
+    Image.Resampling.BICUBIC: 8,
+    Image.Resampling.LANCZOS: 6,
+    Image.Resampling.BILINEAR: 5,
+    Image.Resampling.BOX: 0.7,
+    Image.Resampling.NEAREST: 0.7,
 }
 # How often a picture has each number of saves before its last.
-GENERATIONS = {0: 0.03, 1: 0.69, 2: 0.18, 3: 0.1}
-_SMALLEST_SCALE, _LARGEST_SCALE = 0.4, 2.2
+_GENERATIONS = {1: 0.77, 2: 0.16, 3: 0.07}
+_SMALLEST_SCALE, _LARGEST_SCALE = 0.42, 3.1
+_WEB_SHARE, _PALETTE_SHARE = 0.17, 0.08
+_LARGEST_TURN, _TURN_ROOM = 8.0, 1.16
+
+# A change to the picture and its original alike, and the factor that it puts on the level.
+_Edit = tuple[Callable[[Image.Image], Image.Image], float]
 
 
 class Aged(NamedTuple):
-    """A picture before its last save, and its original under the same edits: uint8 (C, H, W).
+    """A square RGB picture before its last save, and its original under the same edits.
 
     Attributes:
-        level: the damage, on the scale of `damage_level`; 0 if it is clean.
+        levels: each pixel's damage, on the scale of `damage_level`; 0 where it is clean.
         tables: (2, 8, 8), if it was saved just once, on a grid that is still known.
         origin: where a block of that grid begins.
+        is_final: its last lossy save is behind it, and was no JPEG.
     """
 
-    image: Tensor
-    truth: Tensor
-    level: float
+    image: Image.Image
+    truth: Image.Image
+    levels: NDArray[np.float32]
     tables: Tensor | None = None
     origin: tuple[int, int] = (0, 0)
+    is_final: bool = False
+
+    @property
+    def level(self) -> float:
+        """Of its damaged part."""
+        damaged = self.levels[self.levels > 0]
+        return float(np.exp(np.log(damaged).mean())) if damaged.size else 0.0
+
+
+def clean(image: Image.Image) -> Aged:
+    """A picture that has no history."""
+    return _evenly(image, image, 0.0)
+
+
+def original(crops: Crops, side: int, rng: random.Random) -> Image.Image:
+    """Mostly a crop; sometimes a page of text."""
+    kind = rng.random()
+    if kind < 0.06:
+        return (page_crop if kind < 0.035 else scan_crop)(side, rng)
+    return to_pillow(crops.crop(side, rng).round().clamp(0, 255).to(torch.uint8)).convert("RGB")
 
 
 def cropped_once(crops: Crops, side: int, rng: random.Random) -> Aged:
     """Saved once with known tables, and then cropped."""
-    truth = _original(crops, side + BLOCK, rng)
-    tables = _known_tables(rng)
-    image = saved_with(truth, tables)
+    truth = original(crops, side + BLOCK, rng)
+    tables = torch.from_numpy(libjpeg_tables(round(log_uniform(rng, 7, 75)))).float()
+    tables = random_tables(rng) if rng.random() < 0.15 else tables
     top, left = (0, 0) if rng.random() < 0.1 else (rng.randrange(BLOCK), rng.randrange(BLOCK))
-    pixels, original = (
-        from_pillow(each)[:, top : top + side, left : left + side] for each in (image, truth)
-    )
-    return Aged(pixels, original, damage_level(tables[0]), tables, (-top % BLOCK, -left % BLOCK))
+    box = (left, top, left + side, top + side)
+    aged = _evenly(saved_with(truth, tables).crop(box), truth.crop(box), damage_level(tables[0]))
+    return aged._replace(tables=tables, origin=(-top % BLOCK, -left % BLOCK))
 
 
-def weathered(crops: Crops, side: int, generations: int, rng: random.Random) -> Aged:
-    """Saved `generations` times, with an edit after each. With 0, it is edited but clean."""
-    scales = _scales(max(generations, 1), rng)
+def travelled(crops: Crops, side: int, composite_share: float, rng: random.Random) -> Aged:
+    """Any history. `composite_share` of them are set in a page, or written on."""
+    ending = rng.random()
+    last = web_save if ending < _WEB_SHARE else None
+    last = palette_save if ending > 1 - _PALETTE_SHARE else last
+    generations = rng.choices(list(_GENERATIONS), list(_GENERATIONS.values()))[0]
+    if last is not None and rng.random() < (0.5 if last is web_save else 0.2):
+        generations = 0
+    aged = _weathered(crops, side, generations, rng)
+    if generations and rng.random() < composite_share:
+        aged = _composite(aged, crops, rng)
+    if last is None:
+        return aged
+    image, level = last(aged.image, rng)
+    return Aged(image, aged.truth, np.hypot(aged.levels, level), is_final=rng.random() < 0.8)
+
+
+def _evenly(image: Image.Image, truth: Image.Image, level: float) -> Aged:
+    return Aged(image, truth, np.full(image.size, level, np.float32))
+
+
+def _weathered(crops: Crops, side: int, generations: int, rng: random.Random) -> Aged:
+    """Saved `generations` times, with edits after each."""
+    scales = _scales(generations, rng)
+    turned = rng.randrange(generations) if generations and rng.random() < 0.1 else None
     span = side
-    for scale in reversed(scales):
-        span = math.ceil((span + BLOCK) / scale)
-    image = truth = _original(crops, span, rng)
+    for number, scale in reversed(list(enumerate(scales))):
+        span = math.ceil((span * (_TURN_ROOM if number == turned else 1) + BLOCK + 1) / scale)
+    image = truth = original(crops, span, rng)
     level = 0.0
-    for scale in scales:
-        if generations:
-            image, added = _save(image, rng, gentle=generations > 1)
-            level = math.hypot(level, added)
-        size, kernel = round(image.width * scale), rng.choices(*zip(*_KERNELS.items(), strict=True))
-        top, left = rng.randrange(BLOCK), rng.randrange(BLOCK)
-        box = (left, top, left + size - BLOCK, top + size - BLOCK)
-        image, truth = (each.resize((size, size), kernel[0]).crop(box) for each in (image, truth))
-        # Shrinking averages artefacts away; enlarging only spreads them.
-        level *= min(scale, math.sqrt(scale))
-        if rng.random() < 0.12:
-            amount = rng.randint(30, 130)
-            sharpen = ImageFilter.UnsharpMask(rng.uniform(0.5, 1.5), amount, 0)
-            image, truth = image.filter(sharpen), truth.filter(sharpen)
-            level *= 1 + amount / 200
-    if generations > 1 and rng.random() < 0.06:
-        # A spell as a GIF.
-        colours = rng.randint(32, 200)
-        palette = image.convert("RGB").quantize(colours // 4, Image.Quantize.FASTOCTREE)
-        image = image.convert("RGB").quantize(palette=palette).convert(image.mode)
-        level = math.hypot(level, 50 / colours)
-    return Aged(from_pillow(image)[:, :side, :side], from_pillow(truth)[:, :side, :side], level)
-
-
-def last_tables(rng: random.Random) -> Tensor | None:
-    """The tables of a last save, (2, 8, 8), or None for a lossless one."""
-    kind = rng.random()
-    if kind < 0.2:
-        return None
-    if kind < 0.26:
-        return random_tables(rng)
-    quality = rng.randint(72, 96) if kind < 0.88 else rng.randint(30, 75)
-    return torch.from_numpy(libjpeg_tables(quality)).float()
-
-
-def saved_with(image: Image.Image, tables: Tensor, subsampling: str = "4:2:0") -> Image.Image:
-    """The picture after a save by libjpeg with these tables."""
-    steps = tables.flatten(1).int().tolist()
-    return _reopened(image, "JPEG", qtables=steps, subsampling=subsampling)
-
-
-def _known_tables(rng: random.Random) -> Tensor:
-    if rng.random() < 0.15:
-        return random_tables(rng)
-    return torch.from_numpy(libjpeg_tables(round(log_uniform(rng, 7, 85)))).float()
-
-
-def _original(crops: Crops, side: int, rng: random.Random) -> Image.Image:
-    return to_pillow(crops.crop(side, rng).round().clamp(0, 255).to(torch.uint8))
+    for number, scale in enumerate(scales):
+        image, added = earlier_save(image, rng, gentle=generations > 1)
+        level = math.hypot(level, added)
+        for edit, factor in [_resize(scale, rng), *_turn(number == turned, rng), *_retouch(rng)]:
+            image, truth, level = edit(image), edit(truth), level * factor
+    return _evenly(image.crop((0, 0, side, side)), truth.crop((0, 0, side, side)), level)
 
 
 def _scales(count: int, rng: random.Random) -> list[float]:
     """One for each generation; their product stays in range, so that the original stays small."""
+
+    def scale() -> float:
+        if rng.random() < (0.2 if count == 1 else 0.4):
+            return 1
+        return log_uniform(rng, *rng.choice(((0.43, 1), (0.65, 1.1), (0.7, 1.6), (1, 3))))
+
     while True:
-        scales = [
-            1 if rng.random() < (0.08 if count == 1 else 0.4) else log_uniform(rng, 0.42, 2)
-            for _ in range(count)
-        ]
+        scales = [scale() for _ in range(count)]
         if all(_SMALLEST_SCALE < total < _LARGEST_SCALE for total in np.cumprod(scales[::-1])):
             return scales
 
 
-def _save(image: Image.Image, rng: random.Random, gentle: bool) -> tuple[Image.Image, float]:
-    """The picture after one lossy save, and the level of that damage."""
-    quality = round(log_uniform(rng, *((18, 92) if gentle else (8, 80))))
-    encoder = rng.random()
-    if encoder < 0.05:
-        level = 0.7 * damage_level(libjpeg_tables(quality)[0])
-        return _reopened(image, "WEBP", quality=quality, method=0).convert(image.mode), level
-    subsampling = rng.choices(("4:2:0", "4:4:4", "4:2:2"), (16, 3, 1))[0]
-    if encoder < 0.13:
-        saved = through_mozjpeg(image, quality)
-    elif encoder < 0.22:
-        saved = saved_with(image, random_tables(rng), subsampling)
+def _resize(scale: float, rng: random.Random) -> _Edit:
+    kernel = rng.choices(list(_KERNELS), list(_KERNELS.values()))[0]
+    is_cropped = scale != 1 or rng.random() < 0.5
+    top, left = (rng.randrange(BLOCK) * is_cropped for _ in "yx")
+
+    def edit(image: Image.Image) -> Image.Image:
+        size = round(image.width * scale)
+        box = (left, top, left + size - BLOCK, top + size - BLOCK)
+        return image.resize((size, size), kernel).crop(box)
+
+    # Shrinking averages artefacts away; enlarging only spreads them.
+    return edit, min(scale, math.sqrt(scale))
+
+
+def _turn(wanted: bool, rng: random.Random) -> list[_Edit]:
+    angle = rng.choice((-1, 1)) * log_uniform(rng, 0.4, _LARGEST_TURN)
+    kernel = rng.choice((Image.Resampling.BICUBIC,) * 2 + (Image.Resampling.BILINEAR,))
+
+    def edit(image: Image.Image) -> Image.Image:
+        rim = int(image.width * (1 - 1 / _TURN_ROOM) / 2)
+        return image.rotate(angle, kernel).crop((rim, rim, image.width - rim, image.width - rim))
+
+    return [(edit, 1.0)] * wanted
+
+
+def _retouch(rng: random.Random) -> list[_Edit]:
+    edits: list[_Edit] = []
+    if rng.random() < 0.14:
+        amount = rng.randint(30, 160)
+        mask = ImageFilter.UnsharpMask(rng.uniform(0.5, 2), amount, rng.choice((0, 0, 3)))
+        edits.append((lambda image: image.filter(mask), 1 + amount / 200))
+    if rng.random() < 0.12:
+        contrast, colour = rng.uniform(0.8, 1.45), rng.uniform(0.7, 1.6)
+        gamma, pivot = rng.choice((1, log_uniform(rng, 0.7, 1.4))), rng.uniform(70, 180)
+        curve = (255 * (np.arange(256) / 255) ** gamma - pivot) * contrast + pivot
+        table = curve.round().clip(0, 255).astype(int).tolist() * 3
+        edits.append(
+            (lambda image: ImageEnhance.Color(image.point(table)).enhance(colour), contrast)
+        )
+    return edits
+
+
+def _composite(aged: Aged, crops: Crops, rng: random.Random) -> Aged:
+    side, kind = aged.image.width, rng.random()
+    if kind < 0.3:
+        layer = overlay(side, rng)
+        return _pasted(aged, clean(layer.convert("RGB")), layer.getchannel("A"))
+    if kind < 0.85:
+        around = clean(page_crop(side, rng) if kind < 0.75 else original(crops, side, rng))
     else:
-        saved = _reopened(image, "JPEG", quality=quality, subsampling=subsampling)
-    return saved, damage_level(saved.quantization[0])  # type: ignore[attr-defined]
+        around = _weathered(crops, side, 1, rng)
+    spans = [
+        rng.choice(
+            (
+                (-side, rng.randint(side // 4, side)),
+                (rng.randint(0, side * 3 // 4), 2 * side),
+                (-side, 2 * side),
+                (rng.randint(0, side // 3), rng.randint(2 * side // 3, side)),
+            )
+        )
+        for _ in "xy"
+    ]
+    box, mask = (spans[0][0], spans[1][0], spans[0][1], spans[1][1]), Image.new("L", (side, side))
+    if rng.random() < 0.3:
+        gap, paper = rng.randint(1, 16), rng.choice(("white", "black", "gray"))
+        ImageDraw.Draw(mask).rectangle(
+            (box[0] - gap, box[1] - gap, box[2] + gap, box[3] + gap), 255
+        )
+        around = _pasted(around, clean(Image.new("RGB", mask.size, paper)), mask)
+        mask = Image.new("L", (side, side))
+    ImageDraw.Draw(mask).rounded_rectangle(box, rng.choice((0, 0, 0, 8, 20)), 255)
+    return _pasted(around, aged, mask)
 
 
-def _reopened(image: Image.Image, image_format: str, **options: object) -> Image.Image:
-    file = io.BytesIO()
-    if image.mode == "L":
-        options.pop("subsampling", None)
-    image.save(file, image_format, **options)
-    return Image.open(file)
-
-
-def through_mozjpeg(image: Image.Image, quality: int) -> Image.Image:
-    """The picture after a save by mozjpeg, with its own tables and its trellis."""
-    return Image.open(io.BytesIO(mozjpeg(image, quality)))
+def _pasted(below: Aged, above: Aged, mask: Image.Image) -> Aged:
+    return Aged(
+        Image.composite(above.image, below.image, mask),
+        Image.composite(above.truth, below.truth, mask),
+        np.where(np.asarray(mask) > 127, above.levels, below.levels),
+    )

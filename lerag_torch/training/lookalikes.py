@@ -9,16 +9,18 @@ from PIL import Image
 
 
 def draw_lookalike(photo: Image.Image, rng: random.Random) -> Image.Image:
-    """A gray picture of the same size as the square, gray `photo`, which it may draw on."""
+    """An RGB picture of the same size as the square `photo`, which it may draw on."""
     if rng.random() < 0.45:
         return _pixel_art(photo, rng)
-    field = rng.choices((_waves, _tiles, _ramp), (5, 3, 2))[0](photo.width, rng)
+    field = rng.choices((_waves, _tiles, _ramp), (5, 3, 2))[0](photo.width, rng)[..., None]
     contrast = rng.choice((8, 25, 60, 100, 127)) * rng.uniform(0.6, 1)
-    levels = rng.uniform(contrast, 255 - contrast) + contrast * field
+    levels = rng.uniform(contrast, 255 - contrast) + contrast * field * np.ones(3)
+    if rng.random() < 0.5:
+        levels = _noise(rng).uniform(0, 255, 3) + contrast * field * _noise(rng).uniform(-1, 1, 3)
     if rng.random() < 0.3:  # Printed on something.
         levels = levels + (np.asarray(photo) - levels) * rng.uniform(0.2, 0.8)
     if rng.random() < 0.2:
-        levels = levels + _noise(rng).normal(0, rng.uniform(0.5, 4), levels.shape)
+        levels = levels + _noise(rng).normal(0, rng.uniform(0.5, 4), field.shape)
     return Image.fromarray(levels.round().clip(0, 255).astype(np.uint8))
 
 
@@ -27,9 +29,9 @@ def _pixel_art(photo: Image.Image, rng: random.Random) -> Image.Image:
     count = side // cell + 2
     small = photo.resize((count, count), Image.Resampling.BOX)
     if rng.random() < 0.3:
-        small = Image.fromarray(_noise(rng).integers(0, 256, (count, count), np.uint8))
+        small = Image.fromarray(_noise(rng).integers(0, 256, (count, count, 3), np.uint8))
     if cell == 1 or rng.random() < 0.7:
-        small = small.quantize(rng.choice((2, 4, 8, 16, 32))).convert("L")
+        small = small.quantize(rng.choice((2, 4, 8, 16, 32))).convert("RGB")
     start = rng.choice((0, rng.randrange(cell)))
     large = small.resize((count * cell,) * 2, Image.Resampling.NEAREST)
     return large.crop((start, start, start + side, start + side))

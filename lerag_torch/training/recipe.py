@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 PARTS = ("luma", "chroma")
 _WARMUP_STEPS = 60
-_DECAY_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -27,19 +26,27 @@ class Recipe:
     encoders: float = 0.0
     teacher: str | None = None
     candidates: int = 1
+    decay: float = 0.7
+    cool: str | None = None
+    estimator: str | None = None
 
     @property
     def parts(self) -> tuple[str, ...]:
-        """The planes that it learns from, which are also the names of the loops to train."""
+        """The kinds of crop that it learns from."""
         if self.model in ("estimator", "paper"):
-            return ("luma",)
+            return ("luma",) if self.model == "paper" else ("joint",)
         return PARTS if self.part == "both" else (self.part,)
+
+    @property
+    def loops(self) -> tuple[str, ...]:
+        """The names of the loops to train."""
+        return PARTS if self.parts == ("joint",) else self.parts
 
     def graphics_share(self, part: str) -> float:
         """Of synthetic crops. Drawings get passed around the most, and strain chroma the most."""
         if self.model == "paper":
             return 0.0
-        return 0.08 if (self.model, part) == ("decoder", "luma") else 0.12
+        return 0.08 if self.model == "decoder" and part != "chroma" else 0.12
 
     @property
     def texture_share(self) -> float:
@@ -47,6 +54,9 @@ class Recipe:
         return 0.07 if self.model == "decoder" else 0.0
 
     def rate_at(self, step: int) -> float:
-        """Warm-up, a plateau, then linear decay."""
-        remaining = (self.steps - step + 1) / (self.steps * _DECAY_SHARE)
+        """Warm-up, a plateau, then linear decay. A cooling branch has the decay alone."""
+        left = (self.steps - step + 1) / self.steps
+        if self.cool:
+            return self.learning_rate * left
+        remaining = left / self.decay if self.decay else 1
         return self.learning_rate * min(step / _WARMUP_STEPS, 1, remaining)

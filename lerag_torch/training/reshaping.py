@@ -11,6 +11,15 @@ from ..model.presets.trained_stage import TrainedStage
 from .pruning import pruned
 
 
+def load_what_fits(new: TrainedLoop, old: TrainedLoop) -> None:
+    """Copy each tensor that has the same name and shape in both."""
+    shapes = {name: tensor.shape for name, tensor in new.state_dict().items()}
+    fitting = {
+        name: each for name, each in old.state_dict().items() if shapes.get(name) == each.shape
+    }
+    new.load_state_dict(fitting, strict=False)
+
+
 def deepened(loop: Trained, stages: int) -> Trained:
     """A copy with more stages, which begins by giving nearly the same output."""
     old = loop.architecture
@@ -38,6 +47,6 @@ def reshaped(loop: TrainedLoop, shape: Architecture, samples: Callable[[], Bins]
         old.patch,
     ):
         raise ValueError("has other channels or atoms than the shape that it is to take")
-    new = TrainedLoop(shape, loop.guided)
+    new = type(loop)(shape, loop.guided)
     new.load_state_dict(deepened(loop, shape.stages).state_dict(), strict=False)
     return new

@@ -7,15 +7,15 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from ..history.estimator import Estimator
 from ..jpeg.bins import Bins
 from ..jpeg.coefficients import bins_of
 from ..model.compilation import compile_loop
 from ..model.decoder import LERaG
+from ..model.estimator import Estimator
 from ..model.grid_free import GridFree
 from ..model.loop import VIEWS
 from ..model.presets import PRESETS, storage
-from ..model.presets.architecture import ARCHITECTURES, Architecture
+from ..model.presets.architecture import ARCHITECTURES, GRID_FREE_ARCHITECTURES, Architecture
 from ..model.presets.paper import PaperLoop
 from ..model.presets.paper_fit import PaperFit
 from ..model.presets.soft_limits import SoftLimitLoop
@@ -26,7 +26,7 @@ from .encoders import random_compress
 from .estimator_task import EstimatorTask
 from .grid_free_task import GridFreeTask
 from .recipe import PARTS, Recipe
-from .reshaping import deepened, reshaped
+from .reshaping import deepened, load_what_fits, reshaped
 
 _SAMPLE_CROPS, _SAMPLE_SIDE = 192, 64
 
@@ -45,31 +45,34 @@ class Task(Protocol):
 
 
 def prepare(
-    recipe: Recipe, crops: dict[str, Crops], device: torch.device, compiled: bool
+    recipe: Recipe, crops: dict[str, Crops], device: torch.device, compiled: bool, mixed: bool
 ) -> tuple[Task, nn.Module]:
     """The task before its first step, and the modules that it trains."""
     torch.manual_seed(recipe.seed)
     if recipe.model == "estimator":
         estimator = Estimator.from_weights(recipe.init) if recipe.init else Estimator()
-        return EstimatorTask(estimator.to(device)), estimator
+        return EstimatorTask(estimator.to(device), mixed), estimator
     if recipe.model == "paper":
         return _paper_task(recipe, device)
     luma, chroma = (_initial_loop(recipe, part, crops) for part in PARTS)
     task: Task
     if isinstance(luma, SoftLimitLoop) and isinstance(chroma, SoftLimitLoop):
-        decoder = LERaG(_decoder_like(luma, "luma"), _decoder_like(chroma, "chroma"))
-        task = GridFreeTask(GridFree(luma, chroma), decoder.requires_grad_(False).to(device))
+        # Last saves are mostly fine, and there the small decoder leaves what any other does.
+        decoder = LERaG.from_preset("fast").requires_grad_(False).to(device)
+        guide = Estimator.from_weights(recipe.estimator).to(device) if recipe.estimator else None
+        task = GridFreeTask(GridFree(luma, chroma), decoder, recipe.part == "joint", guide)
     else:
         teacher = _decoder(recipe.teacher).to(device) if recipe.teacher else None
-        if teacher is not None and "luma" not in crops:
+        if teacher is not None and "luma" not in recipe.loops:
             teacher.luma = luma  # As a mere guide, the pupil's serves as well and costs less.
-        task = DecoderTask(LERaG(luma, chroma), recipe.encoders, teacher)
+        task = DecoderTask(LERaG(luma, chroma), recipe.encoders, teacher, recipe.part == "joint")
     task.model.requires_grad_(False).to(device)
     for loop in (luma, chroma):
-        loop.checkpointing, loop.views = False, VIEWS[:1]
+        loop.checkpointing, loop.views, loop.mixed = False, VIEWS[:1], mixed
         if compiled:
             compile_loop(loop, any_size=False)
-    return task, nn.ModuleList(getattr(task.model, part) for part in crops).requires_grad_(True)
+    names = PARTS if "joint" in crops else crops
+    return task, nn.ModuleList(getattr(task.model, name) for name in names).requires_grad_(True)
 
 
 def _paper_task(recipe: Recipe, device: torch.device) -> tuple[Task, nn.Module]:
@@ -87,15 +90,16 @@ def _paper_task(recipe: Recipe, device: torch.device) -> tuple[Task, nn.Module]:
 
 
 def _initial_loop(recipe: Recipe, part: str, crops: dict[str, Crops]) -> TrainedLoop:
-    stages = recipe.stages if part in recipe.parts else None
+    stages = recipe.stages if part in recipe.loops else None
     source = (part == "luma" and recipe.luma) or recipe.init
-    shape = ARCHITECTURES[recipe.preset][PARTS.index(part)]
+    shapes = GRID_FREE_ARCHITECTURES if recipe.model == "grid-free" else ARCHITECTURES
+    shape = shapes[recipe.preset][PARTS.index(part)]
     if recipe.model == "grid-free" and source:
         loop: object = storage.load_grid_free(source)[PARTS.index(part)]
     elif recipe.model == "grid-free":
         # The decoder already knows what JPEG does to a picture, and most layers are shared.
-        loop = fresh = SoftLimitLoop(replace(shape, views=1, ramps=True), guided=part == "chroma")
-        fresh.load_state_dict(getattr(_decoder(recipe.preset), part).state_dict(), strict=False)
+        loop = fresh = SoftLimitLoop(shape, guided=part == "chroma")
+        load_what_fits(fresh, getattr(_decoder(recipe.preset), part))
     elif source:
         loop = getattr(_decoder(source), part)
     else:
@@ -106,10 +110,10 @@ def _initial_loop(recipe: Recipe, part: str, crops: dict[str, Crops]) -> Trained
         raise ValueError(f"{name}: weights like those of paper need --model paper")
     try:
         if recipe.reshape:
-            shape = ARCHITECTURES[recipe.reshape][PARTS.index(part)]
-            if part not in recipe.parts:  # Views are all that can change without training.
+            shape = shapes[recipe.reshape][PARTS.index(part)]
+            if part not in recipe.loops:  # Views are all that can change without training.
                 shape = replace(loop.architecture, views=shape.views)
-            loop = reshaped(loop, shape, lambda: _luma_samples(crops["luma"]))
+            loop = reshaped(loop, shape, lambda: _luma_samples(next(iter(crops.values()))))
         return deepened(loop, stages) if stages else loop
     except ValueError as error:
         raise ValueError(f"{name}: its {part} {error}") from None
@@ -123,12 +127,6 @@ def _luma_samples(crops: Crops) -> Bins:
 
 def _decoder(source: str) -> LERaG:
     return LERaG.from_preset(source) if source in PRESETS else LERaG.from_weights(source)
-
-
-def _decoder_like(loop: TrainedLoop, part: str) -> TrainedLoop:
-    """The part of the decoder that will run before a grid-free loop of this size."""
-    is_fast = loop.architecture.channels == ARCHITECTURES["fast"][PARTS.index(part)].channels
-    return getattr(LERaG.from_preset("fast" if is_fast else "balanced"), part)
 
 
 def _without(shape: Architecture, step: str | None) -> Architecture:

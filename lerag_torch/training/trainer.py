@@ -2,9 +2,10 @@
 
 import random
 import time
-from dataclasses import asdict
+from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import torch
 from pytorch_optimizer import SOAP
@@ -12,16 +13,18 @@ from torch import nn
 from tqdm import tqdm
 
 from ..support.files import check_destination
-from .checkpoint import load_checkpoint, save_checkpoint
+from .averaging import RunningMean
+from .checkpoint import load_checkpoint, optimizer_state, save_checkpoint
 from .crops import Crops, load_parts
 from .distributed import average_, process_group
 from .recipe import Recipe
 from .tasks import prepare
 
 _GRADIENT_CLIP = 0.3
-# Block contexts join a trained loop from nothing, at rates that are meant to spare the rest.
+# Some layers join a trained loop from nothing, while the rate is meant to spare the rest.
 _CONTEXT_RATE = 3
-_CHECKPOINT_SECONDS = 60
+_BRANCH_OPTIONS = {"steps", "decay", "cool", "seed", "estimator"}
+_CHECKPOINT_SECONDS = 120
 
 
 def train(
@@ -35,10 +38,13 @@ def train(
     compiled: bool,
     overwrite: bool,
     quiet: bool,
+    mixed: bool = False,
+    log: Path | None = None,
 ) -> None:
     """Train a model or one part of it, resuming from any checkpoint beside `output`.
 
-    `output` holds the weights with the best validation score, or else the latest.
+    `output` holds the weights with the best validation score, or else the latest. At a level
+    rate, those are a running mean.
     """
     checkpoint_path = output.with_name(output.name + ".checkpoint")
     saved = load_checkpoint(checkpoint_path) if checkpoint_path.exists() and not overwrite else None
@@ -53,13 +59,16 @@ def train(
     held_out = list(load_parts(validation, list(crops)).values()) if validation else []
     run = asdict(recipe) | {"set of images": [sum(each.areas) for each in crops.values()]}
     if saved is not None:
-        _check_same_run(checkpoint_path, saved["run"], run)
+        _check_same_run(checkpoint_path, saved["run"], run, {"steps"})
+    elif recipe.cool:
+        saved = load_checkpoint(Path(recipe.cool)) | {"step": 0, "best": -float("inf")}
+        _check_same_run(Path(recipe.cool), saved["run"], run, _BRANCH_OPTIONS)
 
     with process_group(device) as (rank, device):
-        task, trained = prepare(recipe, crops, device, compiled)
+        task, trained = prepare(recipe, crops, device, compiled, mixed)
         model = task.model
         if saved is not None:  # Before the optimizer sees it, since it may change its size.
-            model.load_state_dict(saved["model"])
+            model.load_state_dict(dict(saved["model"]))
         optimizer = SOAP(
             _parameter_groups(trained, recipe),
             betas=(0.95, 0.99),
@@ -67,15 +76,26 @@ def train(
             precondition_frequency=40,
             max_precondition_dim=256,
         )
-        first, best = 0, -float("inf")
         if saved is not None:
-            optimizer.load_state_dict(saved["optimizer"])
-            first, best = saved["step"], saved["best"]
+            optimizer.load_state_dict(optimizer_state(saved, model, optimizer))
+        progress: dict[str, Any] = {"step": 0, "best": -float("inf"), "seconds": 0.0, "mean": None}
+        progress |= saved or {}
+        first, best, started = progress["step"], progress["best"], time.process_time()
+        mean = RunningMean(trained, not (recipe.decay or recipe.cool), progress["mean"])
+
+        def seconds() -> float:
+            return progress["seconds"] + time.process_time() - started
 
         def store(step: int) -> None:
             state = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
-            progress = {"run": run, "step": step, "best": best}
-            save_checkpoint(checkpoint_path, state | progress)
+            now = {
+                "run": run,
+                "step": step,
+                "best": best,
+                "seconds": seconds(),
+                "mean": mean.values,
+            }
+            save_checkpoint(checkpoint_path, state | now)
 
         output.parent.mkdir(parents=True, exist_ok=True)
         last_stored, smoothed = -float("inf"), None
@@ -83,21 +103,24 @@ def train(
         bar = tqdm(steps, initial=first, total=recipe.steps, disable=quiet or rank > 0 or None)
         for step in bar:
             # Seeding by step gives a resumed run the batches of an unbroken one.
-            rng = random.Random(f"{recipe.seed} {rank} {step}")
+            rng = random.Random(f"{recipe.seed} {rank} {step}{' cool' * bool(recipe.cool)}")
             losses = [task.loss(each, recipe.batch, recipe.crop, rng) for each in crops.values()]
             loss = torch.stack(losses).mean()
             _descend(trained, optimizer, loss, recipe.rate_at(step))
             if rank > 0:
                 continue
+            mean.update(step)
             smoothed = loss.item() if smoothed is None else 0.99 * smoothed + 0.01 * loss.item()
             bar.set_postfix_str(f"loss {smoothed:.4f}", refresh=False)
             is_milestone = step % validate_every == 0 or step == recipe.steps
             if is_milestone:
-                with torch.compiler.set_stance("force_eager"):
+                with torch.compiler.set_stance("force_eager"), mean.in_place():
                     score = fmean(map(task.score, held_out)) if held_out else best
-                if score >= best:
-                    best = score
-                    model.save_weights(output, overwrite=True)
+                    if score >= best:
+                        best = score
+                        model.save_weights(output, overwrite=True)
+                if log is not None:
+                    _append(log, f"{step},{seconds() / 3600:.3f},{smoothed:.4f},{score:.4f}")
                 if not quiet:
                     gain = f", validation {task.score_format.format(score)}" if held_out else ""
                     bar.write(f"step {step} of {recipe.steps}: loss {smoothed:.4f}{gain}")
@@ -105,14 +128,22 @@ def train(
                 store(step)
                 last_stored = time.monotonic()
         if rank == 0 and not output.exists():  # The checkpoint was of a finished run.
-            model.save_weights(output)
+            with mean.in_place():
+                model.save_weights(output)
 
 
-def _check_same_run(path: Path, saved: dict[str, object], run: dict[str, object]) -> None:
-    # A checkpoint of format 1 lacks these options.
-    saved = {"model": "decoder", "reshape": None, "encoders": 0.0, "candidates": 1} | saved
-    # A run may be made longer or shorter; anything else would be another run.
-    if changed := [name for name in run if name != "steps" and saved.get(name) != run[name]]:
+def _append(log: Path, row: str) -> None:
+    with log.open("a") as file:
+        print("step,core_hours,loss,validation\n" * (file.tell() == 0) + row, file=file)
+
+
+def _check_same_run(path: Path, saved: dict[str, Any], run: dict[str, Any], free: set[str]) -> None:
+    # Older checkpoints lack the options that have defaults, and format 1 lacks the model.
+    defaults = {each.name: each.default for each in fields(Recipe) if each.default is not MISSING}
+    if saved.get("model") == "estimator" and "decay" not in saved:
+        free = free | {"set of images"}  # Format 2 counted its gray images too.
+    saved = {"model": "decoder"} | defaults | saved
+    if changed := [name for name in run if name not in free and saved.get(name) != run[name]]:
         raise ValueError(
             f"{path}: comes from a run with a different {' and '.join(changed)}; "
             "choose another output, or start again with --force"
@@ -120,10 +151,11 @@ def _check_same_run(path: Path, saved: dict[str, object], run: dict[str, object]
 
 
 def _parameter_groups(trained: nn.Module, recipe: Recipe) -> list[dict[str, list[nn.Parameter]]]:
-    """Most parameters; then those of the block contexts, if a trained loop has any."""
+    """Most parameters; then those of the layers that joined a trained loop."""
     groups: dict[bool, list[nn.Parameter]] = {}
     for name, parameter in trained.named_parameters():
-        groups.setdefault(bool(recipe.init) and ".context." in name, []).append(parameter)
+        is_new = ".context." in name or ".polish." in name
+        groups.setdefault(bool(recipe.init) and is_new, []).append(parameter)
     return [{"params": groups[key]} for key in sorted(groups)]
 
 

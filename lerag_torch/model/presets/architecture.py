@@ -11,6 +11,9 @@ class Architecture:
         graph_stages: how many stages have a graph step, counted from the last backwards.
         graph_gap: the number of one of those that goes without it after all, counted from 0.
         context: the channels of a branch on the grid of blocks, by which each stage sees further.
+        similar: how many graphs of similar cells each stage has.
+        mapped: a grid-free loop reads the damage map, and sets the width of its own limits.
+        polish: the channels of a grid-free chroma loop's last step, at full size.
         views: how many flips of the planes are restored and averaged, from 1 to 4.
         ramps: chroma ends with the hand-set guards of format 1, in place of the trained ones.
     """
@@ -25,6 +28,9 @@ class Architecture:
     ramps: bool = True
     graph_gap: int | None = None
     context: int = 0
+    similar: int = 0
+    mapped: bool = False
+    polish: int = 0
 
     def has_graph(self, stage: int) -> bool:
         """Whether the stage of this number has a graph step."""
@@ -41,10 +47,21 @@ _LUMA = Architecture(stages=5, channels=64, atoms=128, patch=8, graph_stages=4)
 _CHROMA = Architecture(stages=4, channels=64, atoms=48, patch=8, graph_stages=4, ramps=False)
 # Luma and chroma of each trained preset.
 ARCHITECTURES = {
-    "best": (replace(_LUMA, views=3, context=128), replace(_CHROMA, views=4)),
+    "best": (
+        replace(_LUMA, stages=6, graph_stages=5, views=3, context=128, similar=2),
+        replace(_CHROMA, views=4, context=128, similar=2),
+    ),
     "balanced": (replace(_LUMA, atoms=96, graph_gap=2), _CHROMA),
     "fast": (
         Architecture(stages=2, channels=32, atoms=48, patch=8, graph_stages=1),
         Architecture(stages=1, channels=32, atoms=32, patch=8, graph_stages=0, ramps=False),
     ),
 }
+_GRID_FREE = replace(_LUMA, graph_stages=5, context=64, mapped=True)
+_SMALL_GRID_FREE = Architecture(2, channels=32, atoms=64, patch=8, graph_stages=1, mapped=True)
+# The same for the grid-free restorers.
+GRID_FREE_ARCHITECTURES = {
+    "balanced": (_GRID_FREE, replace(_GRID_FREE, stages=4, atoms=48, graph_stages=4, polish=32)),
+    "fast": (_SMALL_GRID_FREE, replace(_SMALL_GRID_FREE, stages=1, atoms=32, graph_stages=0)),
+}
+GRID_FREE_ARCHITECTURES["best"] = GRID_FREE_ARCHITECTURES["balanced"]

@@ -11,8 +11,11 @@ _FULL_ROOM = 29.0
 
 
 def near_colour(indices: Tensor, reach: int) -> Tensor:
-    """0 for blocks with no colour at all within `reach` blocks, else 1: (B, 1, rows, columns)."""
-    coloured = indices.detach().abs().amax((1, 4))[:, None].clamp(max=1.0)
+    """0 for blocks with no colour at all within `reach` blocks, else 1.
+
+    From (B, rows, columns, 128) to (B, 1, rows, columns).
+    """
+    coloured = indices.detach().abs().amax(3)[:, None].clamp(max=1.0)
     return F.max_pool2d(coloured, 2 * reach + 1, stride=1, padding=reach)
 
 

@@ -69,10 +69,15 @@ def padded_cells(planes: Tensor, lead: int, trail: int) -> Tensor:
 
 
 def convolve(
-    features: Tensor, weight: Tensor, bias: Tensor | None = None, padding: int = 0, groups: int = 1
+    features: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    padding: int = 0,
+    groups: int = 1,
+    stride: int = 1,
 ) -> Tensor:
     """`conv2d` with features last."""
-    result = F.conv2d(features.permute(0, 3, 1, 2), weight, bias, padding=padding, groups=groups)
+    result = F.conv2d(features.permute(0, 3, 1, 2), weight, bias, stride, padding, groups=groups)
     return result.permute(0, 2, 3, 1)
 
 
@@ -83,7 +88,8 @@ def planes_to_cells(planes: Tensor) -> Tensor:
 
 
 def cells_to_planes(cells: Tensor) -> Tensor:
-    """The inverse of `planes_to_cells`."""
+    """The inverse of `planes_to_cells`. Planes are never in bfloat16."""
+    cells = cells.float() if cells.dtype == torch.bfloat16 else cells
     grid = cells.unflatten(3, (-1, CELL, CELL)).permute(0, 3, 1, 4, 2, 5)
     return packed(grid).flatten(4).flatten(2, 3)
 
@@ -114,7 +120,7 @@ def for_each_cell(weight: Tensor) -> Tensor:
 def read_blocks(cells: Tensor, layer: nn.Linear) -> Tensor:
     """`layer(join_cells(cells))`, without the copy."""
     kernel = layer.weight.unflatten(1, (2, 2, -1)).permute(0, 3, 1, 2)
-    return F.conv2d(cells.permute(0, 3, 1, 2), kernel, layer.bias, stride=2).permute(0, 2, 3, 1)
+    return convolve(cells, kernel, layer.bias, stride=2)
 
 
 def join_cells(cells: Tensor) -> Tensor:

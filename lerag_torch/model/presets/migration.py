@@ -1,4 +1,4 @@
-"""Opening a bare `state_dict` of format 1, whose presets had other shapes than today's."""
+"""Opening a bare `state_dict` of an earlier release, whose presets had other shapes."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,33 +13,51 @@ from .paper import PaperLoop
 from .trained import TrainedLoop
 
 
-def adopt_format_1(luma: Loop, chroma: Loop, state: Mapping[str, Tensor], prefix: str) -> None:
-    """If `state` is of a whole decoder of format 1, give the loops its shape."""
+def adopt_shapes(luma: Loop, chroma: Loop, state: Mapping[str, Tensor], prefix: str) -> None:
+    """If `state` holds both loops whole, give them its shape."""
     if isinstance(luma, PaperLoop):
         if f"{prefix}chroma.sigma_1" in state and f"{prefix}luma.fit.bins" not in state:
             luma.fit, luma.settings = None, replace(luma.settings, fitted=False)
         return
     if not (isinstance(luma, TrainedLoop) and isinstance(chroma, TrainedLoop)):
         return
-    has_ramps = f"{prefix}chroma.restraint.weight" not in state
-    is_whole = all(
-        f"{prefix}{name}.weight" in state for name in ("luma.log_rates", "chroma.slopes")
-    )
-    if has_ramps and is_whole and not chroma.architecture.ramps:
-        for name, loop in (("luma", luma), ("chroma", chroma)):
-            _rebuild(loop, _architecture_in(state, f"{prefix}{name}.", loop))
+    if not all(f"{prefix}{name}.weight" in state for name in ("luma.log_rates", "chroma.slopes")):
+        return
+    is_format_1 = f"{prefix}chroma.restraint.weight" not in state and not chroma.architecture.ramps
+    for name, loop in (("luma.", luma), ("chroma.", chroma)):
+        start = prefix + name
+        own = {key[len(start) :]: each for key, each in state.items() if key.startswith(start)}
+        shape = _architecture_in(own, loop)
+        if is_format_1:
+            shape = replace(shape, views=1, ramps=True)
+        if _layers(shape) != _layers(loop.architecture):
+            _rebuild(loop, shape)
 
 
-def _architecture_in(state: Mapping[str, Tensor], prefix: str, loop: TrainedLoop) -> Architecture:
-    stages = next(n for n in count() if f"{prefix}stages.{n}.mix.weight" not in state)
-    atoms = state.get(f"{prefix}stages.0.sparse.synthesis")
-    return Architecture(
+def _layers(shape: Architecture) -> object:
+    graphs = [shape.has_graph(stage) for stage in range(shape.stages)]
+    return graphs, replace(shape, graph_stages=0, graph_gap=None)
+
+
+def _architecture_in(state: Mapping[str, Tensor], loop: TrainedLoop) -> Architecture:
+    def length(name: str) -> int:
+        return len(state.get(name, ()))
+
+    stages = next(n for n in count() if f"stages.{n}.mix.weight" not in state)
+    graphs = [n for n in range(stages) if f"stages.{n}.graph.log_precision" in state]
+    first_graph, atoms = min(graphs, default=stages), length("stages.0.sparse.synthesis")
+    return replace(
+        loop.architecture,
         stages=stages,
-        channels=len(state[f"{prefix}read_levels.weight"]),
-        atoms=loop.architecture.atoms if atoms is None else len(atoms) // (1 + loop.guided),
-        patch=loop.architecture.patch,
-        graph_stages=sum(f"{prefix}stages.{n}.graph.log_precision" in state for n in range(stages)),
-        sparse=atoms is not None,
+        channels=length("read_levels.weight"),
+        atoms=atoms // (1 + loop.guided) or loop.architecture.atoms,
+        graph_stages=stages - first_graph,
+        graph_gap=next((n for n in range(first_graph, stages) if n not in graphs), None),
+        sparse=atoms > 0,
+        context=length("stages.0.context.mix.weight"),
+        similar=length("stages.0.similar.log_falloff"),
+        mapped="read_map.weight" in state,
+        polish=length("polish.read.weight"),
     )
 
 
@@ -47,11 +65,14 @@ def _rebuild(loop: TrainedLoop, shape: Architecture) -> None:
     """In place. Parameters that still fit stay the same objects: an optimizer may hold them."""
     old, sample = dict(loop.named_parameters()), loop.log_rates.weight
     with torch.random.fork_rng(devices=[]):
-        new = TrainedLoop(shape, loop.guided).to(sample).requires_grad_(sample.requires_grad)
+        new = type(loop)(shape, loop.guided).to(sample).requires_grad_(sample.requires_grad)
     for name, parameter in list(new.named_parameters()):
         if name in old and old[name].shape == parameter.shape:
             owner, _, attribute = name.rpartition(".")
             setattr(new.get_submodule(owner), attribute, old[name])
-    loop.architecture, loop.views, loop.reach, loop.restraint = shape, new.views, new.reach, None
-    for name, child in new.train(loop.training).named_children():
-        setattr(loop, name, child)
+    if shape.views != loop.architecture.views:
+        loop.views = new.views
+    loop.architecture, loop.reach, loop.period = shape, new.reach, new.period
+    children = dict(new.train(loop.training).named_children())
+    for name in [*dict(loop.named_children()), *children]:
+        setattr(loop, name, children.get(name))

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ...jpeg.dct import BLOCK
+from ...jpeg.extent import Extent, edged
 from ...jpeg.sampling import Ratio, downsample, interpolate, match_means, repeat_edges
 
 # Luma variance, in its own units, under which a local fit of chroma to luma is not trusted.
@@ -31,17 +32,19 @@ def guided_upsample(
     return match_means(torch.addcmul(smooth, slopes, luma - smooth_luma), samples, ratio)
 
 
-def confirmed_share(slopes: Tensor, planes: Tensor, guide: Tensor) -> Tensor:
+def confirmed_share(
+    slopes: Tensor, planes: Tensor, guide: Tensor, extent: Extent | None = None
+) -> Tensor:
     """How much of the finest detail of `guide`, times `slopes`, is truly in `planes`: 0 to 1.
 
     It is fitted for each block, in gray levels, and interpolated.
     """
     detail = torch.cat([planes, guide], 1)
     for _ in range(_HIGH_PASSES):
-        framed = repeat_edges(detail, (1, 1, 1, 1))
+        framed = repeat_edges(edged(detail, extent), (1, 1, 1, 1))
         around = (framed[..., 1:-1, 2:] + framed[..., 1:-1, :-2]).add_(framed[..., 2:, 1:-1])
         detail = around.add_(framed[..., :-2, 1:-1]).sub_(detail, alpha=4)
     predicted, block = slopes * detail[:, -1:], (BLOCK, BLOCK)
     found = downsample(predicted * detail[:, :-1], block)
     share = found / (downsample(predicted * predicted, block) + _NO_DETAIL)
-    return interpolate(share.clamp(0, 1), block)
+    return interpolate(edged(share.clamp(0, 1), extent), block)

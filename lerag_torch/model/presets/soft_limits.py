@@ -5,14 +5,17 @@ steps that are thought to have damaged it. So they only limit how far it may mov
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...jpeg.bins import Bins
 from ...jpeg.dct import block_dct
+from ...jpeg.extent import Extent
 from .architecture import Architecture
-from .layers import CELL_AREA, add_blocks, blocks_to_features, linear, planes_to_cells
+from .layers import CELL_AREA, add_blocks, blocks_to_features, linear
+from .polish import Polish
 from .trained import TrainedLoop
 from .trained_stage import TrainedEstimate, TrainedMemory
 
@@ -26,23 +29,32 @@ class SoftLimitLoop(TrainedLoop):
         self.pull = linear(64 * planes + 1, 64 * planes, gain=0.0, bias=0.7)
         self.read_history = linear(64 * planes + 1, 4 * channels, gain=0.1)
         self.read_phases = linear(2 * 64 * planes, 4 * channels, gain=0.1)
-        self.read_clues = linear(2 * planes * CELL_AREA, channels, gain=0.2)
+        self.read_map = linear(2, channels, gain=0.3) if architecture.mapped else None
         self.own_detail = linear(channels, planes * CELL_AREA, gain=0.1) if guided else None
+        self.polish = Polish(channels, architecture.polish) if architecture.polish else None
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
+        # Format 2 also read what the last decode had removed. That layer's bias is all that counts.
+        state.pop(f"{prefix}read_clues.weight", None)
+        if (bias := state.pop(f"{prefix}read_clues.bias", None)) is not None:
+            state[f"{prefix}read_levels.bias"] = state[f"{prefix}read_levels.bias"] + bias
+        super()._load_from_state_dict(state, prefix, *others)
 
     def begin(
         self,
         planes: Tensor,
-        clues: Tensor,
+        hints: Tensor,
         steps: Tensor,
         last_steps: Tensor,
         aligned: Tensor,
         guide: Tensor | None = None,
+        extent: Extent | None = None,
     ) -> TrainedEstimate:
         """The estimate to `run` from.
 
         Shape:
             - planes: (B, P, H, W), in gray levels.
-            - clues: (B, 2 P, H, W), in gray levels; they reach the state alone.
+            - hints: (B, 2, H / 4, W / 4), from `DamageMap.hints`.
             - steps, last_steps: (B, P, 64), of the earlier save and of the last; 0 if lossless.
             - aligned: (B,), 1 where the earlier save had exactly these steps, on this grid.
         """
@@ -56,12 +68,13 @@ class SoftLimitLoop(TrainedLoop):
         sine, cosine = angle.sin() * on_grid, angle.cos() * on_grid
         # A soft rounding, as firm as the last save's noise allows.
         indices = observed - sine * (self.pull(history).view_as(steps) / (2 * math.pi))
-        estimate = self.start(Bins(indices, steps), guide, None)
+        estimate = self.start(Bins(indices, steps, extent), guide, None)
 
         phases = torch.cat([blocks_to_features(sine), blocks_to_features(cosine - on_grid)], -1)
         blocks = self.read_phases(phases) + self.read_history(history)
-        cells = self.read_clues(planes_to_cells(clues / estimate.unit).tanh())
-        state = add_blocks(estimate.memory.state + cells, blocks)
+        state = add_blocks(estimate.memory.state, blocks)
+        if self.read_map is not None:
+            state = state + self.read_map(hints.movedim(1, 3))
         # The Laplacian's pull fades near 0, where unrounded indices change sign.
         offsets = estimate.memory.offsets * indices.abs().clamp(max=1.0)
         memory = TrainedMemory(offsets, state, estimate.memory.guide)

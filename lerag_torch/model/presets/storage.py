@@ -1,7 +1,7 @@
 """Weights and dictionaries on disk: safetensors, with a format version and the configuration."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -15,15 +15,21 @@ from torch import Tensor, nn
 from ...support.files import PathLike, atomic_write
 from ..loop import Loop
 from . import PRESETS
-from .architecture import Architecture
+from .architecture import ARCHITECTURES, Architecture
 from .paper import PaperLoop, PaperSettings, paper_loops
 from .soft_limits import SoftLimitLoop
 from .trained import TrainedLoop
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER_KEY = "lerag_torch"
 SHIPPED = Path(__file__).parents[2] / "weights"
-GRID_FREE = "grid-free"
+GRID_FREE, ESTIMATOR, _RESTORER = "grid-free", "estimator", "restorer"
+# The part of a `Restorer` that each kind of file stands for.
+_PARTS = dict.fromkeys(("trained", "paper", "dictionary"), "decoder")
+_PARTS |= {GRID_FREE: "grid_free", ESTIMATOR: "estimator"}
+
+# A kind, tensors, and a configuration.
+Described = tuple[str, dict[str, Tensor], dict[str, Any]]
 
 Trained = TypeVar("Trained", bound=TrainedLoop)
 
@@ -38,7 +44,7 @@ def write_tensors(
         file.write(safetensors.torch.save(plain, {_HEADER_KEY: header}))
 
 
-def read_tensors(path: PathLike, *kinds: str) -> tuple[str, dict[str, Tensor], dict[str, Any]]:
+def read_tensors(path: PathLike, *kinds: str) -> Described:
     """The kind, tensors and configuration in a file, which must be of one of `kinds`."""
     Path(path).open("rb").close()  # safetensors' own errors do not name the file.
     try:
@@ -50,14 +56,36 @@ def read_tensors(path: PathLike, *kinds: str) -> tuple[str, dict[str, Tensor], d
         raise ValueError(f"{path}: not a safetensors file written by lerag_torch") from error
     if version > FORMAT_VERSION:
         raise ValueError(f"{path}: format version {version} needs a newer lerag_torch")
+    if kind == _RESTORER and kind not in kinds:
+        for name, part in config.items():
+            if part["kind"] in kinds:
+                own = {
+                    k[len(name) + 1 :]: t for k, t in tensors.items() if k.startswith(f"{name}.")
+                }
+                return part["kind"], own, part["config"]
     if kind not in kinds:
         raise ValueError(f"{path}: is a {kind} file, but expected {' or '.join(kinds)}")
     return kind, tensors, config
 
 
-def kind_of(path: PathLike) -> str:
-    """What a weights file for `restore` holds."""
-    return read_tensors(path, "trained", "paper", "dictionary", GRID_FREE)[0]
+def write_parts(path: PathLike, parts: dict[str, Described], overwrite: bool) -> None:
+    """Store several models in one file, from which each can be read as from a file of its own."""
+    tensors = {f"{name}.{key}": t for name, (_, own, _) in parts.items() for key, t in own.items()}
+    config = {name: {"kind": kind, "config": own} for name, (kind, _, own) in parts.items()}
+    write_tensors(path, _RESTORER, tensors, config, overwrite)
+
+
+def parts_in(path: PathLike) -> set[str]:
+    """Which parts of a `Restorer` a file holds."""
+    kind = read_tensors(path, _RESTORER, *_PARTS)[0]
+    return set(_PARTS.values()) if kind == _RESTORER else {_PARTS[kind]}
+
+
+def preset_like(loops: Iterable[nn.Module]) -> str:
+    """The preset whose other parts go with these loops: small ones with small ones."""
+    small = ARCHITECTURES["fast"][0].channels
+    sizes = [loop.architecture.channels for loop in loops if isinstance(loop, TrainedLoop)]
+    return "fast" if sizes and max(sizes) <= small else "balanced"
 
 
 def load_preset(preset: str, **settings: Any) -> tuple[Loop, Loop]:
@@ -65,7 +93,8 @@ def load_preset(preset: str, **settings: Any) -> tuple[Loop, Loop]:
     if preset not in PRESETS:
         raise ValueError(f"preset must be one of {', '.join(PRESETS)}, not {preset!r}")
     if preset == "paper":
-        return _paper(**settings)
+        with torch.device("cpu"):
+            return _paper(**settings)
     if settings:
         raise TypeError(f"only the paper preset takes settings, but got {', '.join(settings)}")
     return load_weights(SHIPPED / f"{preset}.safetensors")
@@ -92,21 +121,21 @@ def load_grid_free(name: PathLike) -> tuple[SoftLimitLoop, SoftLimitLoop]:
 
 
 @contextmanager
-def loading(path: PathLike, *kinds: str) -> Iterator[tuple[str, dict[str, Tensor], dict[str, Any]]]:
+def loading(path: PathLike, *kinds: str) -> Iterator[Described]:
     """`read_tensors`, for building modules from them. Any mismatch is blamed on the file."""
     kind, tensors, config = read_tensors(path, *kinds)
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise ValueError(f"{path}: some weights are not finite")
     try:
         # Loading must not disturb the random stream that the caller seeded.
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             yield kind, tensors, config
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path}: the weights do not match their configuration") from error
 
 
-def save_weights(luma: Loop, chroma: Loop, path: PathLike, *, overwrite: bool) -> None:
-    """The inverse of `load_weights` and `load_grid_free`."""
+def described(luma: Loop, chroma: Loop) -> Described:
+    """What a file holds of two loops: the inverse of `load_weights` and `load_grid_free`."""
     if isinstance(luma, PaperLoop):
         kind, config = "paper", asdict(luma.settings)
     elif isinstance(luma, TrainedLoop) and isinstance(chroma, TrainedLoop):
@@ -114,7 +143,7 @@ def save_weights(luma: Loop, chroma: Loop, path: PathLike, *, overwrite: bool) -
         config = {"luma": asdict(luma.architecture), "chroma": asdict(chroma.architecture)}
     else:
         raise TypeError("only the loops of the presets can be saved")
-    write_tensors(path, kind, _named(luma, chroma).state_dict(), config, overwrite)
+    return kind, _named(luma, chroma).state_dict(), config
 
 
 def _paper(dictionary: Tensor | PathLike | None = None, **changes: Any) -> tuple[Loop, Loop]:

@@ -9,9 +9,11 @@ from torch import Tensor, nn
 
 from ...jpeg.bins import Bins
 from ...jpeg.dct import BLOCK
+from ...jpeg.extent import edged, masked
 from ...jpeg.sampling import FULL, Ratio, downsample, interpolate
 from ..loop import VIEWS, Estimate, Loop, Stage
 from ..priors.laplacian import mmse_offsets
+from ..priors.similar_graph import WINDOW
 from .architecture import Architecture
 from .chroma import near_colour, upsample_within_gamut
 from .layers import (
@@ -47,6 +49,8 @@ class TrainedLoop(Loop):
         self.views = VIEWS[: architecture.views]
         if not architecture.ramps:
             self.reach = min(_REACH_PER_STAGE * architecture.stages, Loop.reach)
+        if architecture.similar:
+            self.period = WINDOW * CELL
         planes, channels = 1 + guided, architecture.channels
         self.log_rates = linear(64 * planes, 64 * planes, gain=0.1)
         self.read_table = linear(64 * planes, 4 * channels, gain=0.5)
@@ -61,6 +65,10 @@ class TrainedLoop(Loop):
         self.restraint = linear(channels, 2 * CELL_AREA, gain=0.1) if learns_restraint else None
 
     @property
+    def takes_mixed_sizes(self) -> bool:
+        return len(self.views) == 1 and not self.architecture.similar
+
+    @property
     def dtype(self) -> torch.dtype:
         return self.log_rates.weight.dtype
 
@@ -73,15 +81,15 @@ class TrainedLoop(Loop):
         unit = noise * (_CHROMA_UNIT if self.guided else _LUMA_UNIT)
         table = blocks_to_features(known.steps.log() / 2 - 2)
         # Rates follow the table and not the file, so a crop or tile starts as the whole image does.
-        rates = self.log_rates(table).exp().view_as(bins.steps)
+        rates = self.log_rates(table).to(table.dtype).exp().view_as(bins.steps)
         offsets = mmse_offsets(bins.indices, rates)
-        bins = Bins(bins.indices, bins.steps / unit[..., None])
+        bins = bins._replace(steps=bins.steps / unit[..., None])
         planes = bins.pixels(offsets)
 
         levels = downsample(planes, (CELL, CELL)) * unit
         if guide is not None:
             levels = torch.cat([levels, downsample(guide, (CELL, CELL))], 1)
-            guide = guide / (noise * _LUMA_UNIT)
+            guide = edged(guide, bins.extent) / (noise * _LUMA_UNIT)
         state = self._first_state(bins.indices, levels.movedim(1, 3) / 128, table)
         return Estimate(planes, bins, unit, TrainedMemory(offsets, state, guide))
 
@@ -109,25 +117,30 @@ class TrainedLoop(Loop):
         """Add luma's fine detail to chroma, times a local slope that the state corrects."""
         if ratio == FULL or not self.guided:
             return super().upsample(estimate, luma, ratio)
-        samples, coarse_luma = estimate.gray_levels(), downsample(luma, ratio)
+        extent = estimate.bins.extent
+        samples, coarse_luma = (
+            edged(each, extent) for each in (estimate.gray_levels(), downsample(luma, ratio))
+        )
         active = F.silu(estimate.memory.state)
         slopes = self.chroma_slopes(estimate, active)
-        confirmed = slopes * confirmed_share(slopes, samples, coarse_luma)
+        confirmed = slopes * confirmed_share(slopes, samples, coarse_luma, extent)
         if self.restraint is None:
-            slopes = slopes.lerp(confirmed, trust_in_check(estimate))
+            slopes = edged(slopes.lerp(confirmed, trust_in_check(estimate)), extent)
             return guided_upsample(samples, slopes, luma, coarse_luma, ratio)
         check, slack = cells_to_planes(self.restraint(active)).chunk(2, 1)
         coloured = interpolate(self._near_colour(estimate.bins), (BLOCK, BLOCK), "nearest")
         slopes = slopes.lerp(confirmed, (check - 1).sigmoid()) * coloured
         slack = (_SLACK_RANGE * slack.tanh()).exp() * _TYPICAL_SLACK
+        slopes, slack = edged(slopes, extent), edged(slack, extent)
         return upsample_within_gamut(samples, slopes, slack, luma, coarse_luma, ratio)
 
     def _near_colour(self, bins: Bins) -> Tensor:
-        return near_colour(bins.indices, self.reach // BLOCK)
+        indices = masked(bins.indices.movedim(1, 3).flatten(3), bins.extent)
+        return near_colour(indices, self.reach // BLOCK)
 
     def chroma_slopes(self, estimate: TrainedEstimate, active: Tensor) -> Tensor:
         """How many gray levels chroma moves for one of luma, from the last state's `active`."""
         assert self.slopes is not None and estimate.memory.guide is not None
         trust, extra = cells_to_planes(self.slopes(active)).chunk(2, 1)
-        fitted = local_slope(estimate.planes, estimate.memory.guide)
+        fitted = local_slope(edged(estimate.planes, estimate.bins.extent), estimate.memory.guide)
         return torch.addcmul(extra, fitted, trust + 0.5) * (_CHROMA_UNIT / _LUMA_UNIT)

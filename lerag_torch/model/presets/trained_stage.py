@@ -13,8 +13,11 @@ from torch import Tensor, nn
 
 from ...jpeg.bins import HALF_WIDTH
 from ...jpeg.dct import BLOCK, dct_matrix, to_blocks
+from ...jpeg.extent import Extent, edged, masked
+from ...support.buffers import without_autocast
 from ..loop import Estimate
-from ..priors.grid_graph import DIRECTIONS, edge_weights, lerag_step
+from ..priors.grid_graph import DIRECTIONS, FAR, edge_weights, lerag_step
+from ..priors.similar_graph import WINDOW, random_walk_laplacian, squared_distances
 from .architecture import Architecture
 from .layers import (
     CELL,
@@ -39,6 +42,9 @@ _MAGNITUDE_FLOOR = 0.05
 _MAX_STRENGTH = 0.3
 # With this gain, the step into the bins hardly moves a typical coefficient that is already inside.
 _NEUTRAL_BIN_GAIN = 2.2
+# In natural logarithms, either way.
+_WIDENING_RANGE = 1.5
+_SIMILAR_FEATURES, _SIMILAR_SIGNALS, _SELF_PENALTY = 16, 32, 4.0
 
 
 class TrainedMemory(NamedTuple):
@@ -114,7 +120,8 @@ class TrainedSparseStep(nn.Module):
         planes = planes if guide is None else torch.cat([planes, guide], 1)
         cells = padded_cells(planes, self.lead, self.patch - CELL - self.lead)
         atoms = self._by_cell(self.analysis - self.analysis.mean(1, keepdim=True))
-        codes = convolve(cells, atoms, groups=planes.shape[1])
+        with without_autocast(cells.device):  # Pixels need more digits than their codes.
+            codes = convolve(cells, atoms, groups=planes.shape[1])
         return codes, log_energy(codes, _MAGNITUDE_FLOOR)
 
     def inform(self, state: Tensor, codes: Tensor, energies: Tensor) -> Tensor:
@@ -139,9 +146,11 @@ class TrainedSparseStep(nn.Module):
         )
         return add_product(by_plane, gains, codes[..., None, own:]).flatten(-2)
 
-    def correction(self, codes: Tensor, energies: Tensor, state: Tensor) -> Tensor:
+    def correction(
+        self, codes: Tensor, energies: Tensor, state: Tensor, extent: Extent | None
+    ) -> Tensor:
         """What to subtract from the planes. May overwrite `energies`."""
-        rejected = self.rejected(codes, energies, state)
+        rejected = masked(self.rejected(codes, energies, state), extent)
         # The transposed convolution, written as a plain one because that is faster.
         atoms = self._by_cell(self.synthesis).flip(2, 3).unflatten(0, (self.planes, -1))
         span = self.patch // CELL
@@ -165,10 +174,15 @@ class TrainedGraphStep(nn.Module):
         with torch.no_grad():
             self.settings.bias[-CELL_AREA:] = -2
 
-    def forward(self, planes: Tensor, guide: Tensor | None, state: Tensor) -> Tensor:
+    def forward(
+        self, planes: Tensor, guide: Tensor | None, state: Tensor, extent: Extent | None
+    ) -> Tensor:
         cutoffs, strength = cells_to_planes(self.settings(state)).split(len(DIRECTIONS), 1)
         features = planes if guide is None else torch.cat([planes, guide], 1)
-        weights = edge_weights(features * self.log_precision.exp(), cutoffs)
+        features = features * self.log_precision.exp()
+        if extent is not None:
+            features = features.where(extent.mask(planes.shape[2], torch.bool).movedim(3, 1), FAR)
+        weights = edge_weights(features, cutoffs)
         return lerag_step(planes, weights, strength.sigmoid() * _MAX_STRENGTH)
 
 
@@ -181,11 +195,31 @@ class BlockContext(nn.Module):
         self.mix = nn.Conv2d(width, width, 3)
         self.write = linear(width, 4 * channels, gain=0.0)
 
-    def forward(self, state: Tensor) -> Tensor:
+    def forward(self, state: Tensor, extent: Extent | None) -> Tensor:
         """May overwrite `state`."""
         blocks = read_blocks(F.silu(state), self.read)
-        mixed = convolve(F.silu(blocks), self.mix.weight, self.mix.bias, padding=1)
+        mixed = convolve(masked(F.silu(blocks), extent), self.mix.weight, self.mix.bias, padding=1)
         return add_blocks(state, self.write(F.silu(accumulate(mixed, blocks))))
+
+
+class SimilarCells(nn.Module):
+    """Tells each cell how it differs from those that resemble it. A new one changes nothing."""
+
+    def __init__(self, channels: int, graphs: int, lead: int) -> None:
+        super().__init__()
+        self.graphs, self.lead = graphs, lead
+        self.read = linear(channels, graphs * (_SIMILAR_FEATURES + _SIMILAR_SIGNALS), gain=1.5)
+        self.log_falloff = nn.Parameter(torch.linspace(-4, -2.5, graphs)[:, None, None])
+        self.write = linear(graphs * _SIMILAR_SIGNALS, channels, gain=0.0)
+
+    def forward(self, state: Tensor) -> Tensor:
+        read = self.read(F.silu(state)).unflatten(-1, (self.graphs, -1))
+        features, signal = read.split([_SIMILAR_FEATURES, _SIMILAR_SIGNALS], -1)
+        distances = squared_distances(self.log_falloff)
+        # A cell is most like itself, and would learn nothing from that.
+        nearness = -self.log_falloff.exp() * distances - _SELF_PENALTY * (distances == 0)
+        roughness = random_walk_laplacian(signal, features, nearness, self.lead)
+        return accumulate(self.write(roughness.flatten(-2)), state)
 
 
 class TrainedStage(nn.Module):
@@ -204,6 +238,10 @@ class TrainedStage(nn.Module):
         self.nudge = linear(shape.channels, CELL_AREA * planes, gain=0.02)
         self.bin_gain = linear(4 * shape.channels, 64 * planes, gain=0.2, bias=2.0)
         self.context = BlockContext(shape.channels, shape.context) if shape.context else None
+        self.widen = linear(4 * shape.channels, planes, gain=0.0) if shape.mapped else None
+        # Windows alternate, so that no two neighbours are always kept apart.
+        shift = number % 2 * WINDOW // 2
+        self.similar = SimilarCells(shape.channels, shape.similar, shift) if shape.similar else None
 
     @torch.no_grad()
     def mute(self) -> None:
@@ -212,8 +250,7 @@ class TrainedStage(nn.Module):
         if self.sparse is not None:
             silent.append(self.sparse.read)
             self.sparse.synthesis.mul_(0.1)
-        if self.context is not None:
-            silent.append(self.context.write)
+        silent += [each.write for each in (self.context, self.similar) if each is not None]
         if self.graph is not None:
             self.graph.settings.bias[-CELL_AREA:] -= 2
         for parameter in nn.ModuleList(silent).parameters():
@@ -221,23 +258,24 @@ class TrainedStage(nn.Module):
         self.bin_gain.bias.fill_(_NEUTRAL_BIN_GAIN)
 
     def sparse_step(self, estimate: TrainedEstimate) -> TrainedEstimate:
-        planes, memory = estimate.planes, estimate.memory
+        planes, memory, extent = estimate.planes, estimate.memory, estimate.bins.extent
         bias: Tensor = self.read_offsets.bias
         if self.sparse is not None:
             bias = bias + self.sparse.read.bias.repeat(4)
         offsets = F.linear(blocks_to_features(memory.offsets), self.read_offsets.weight, bias)
         state = add_blocks(memory.state, offsets)
         if self.sparse is not None:
-            codes, energies = self.sparse.analyse(planes, memory.guide)
+            codes, energies = self.sparse.analyse(edged(planes, extent), memory.guide)
             state = self.sparse.inform(state, codes, energies)
         if self.context is not None:
-            state = self.context(state)
-        state = accumulate(
-            state, convolve(F.silu(state), self.mix.weight, self.mix.bias, padding=1)
-        )
+            state = self.context(state, extent)
+        if self.similar is not None:
+            state = self.similar(state)
+        mixed = convolve(masked(F.silu(state), extent), self.mix.weight, self.mix.bias, padding=1)
+        state = accumulate(state, mixed)
         active = F.silu(state)
         if self.sparse is not None:
-            planes = planes - self.sparse.correction(codes, energies, active)
+            planes = planes - self.sparse.correction(codes, energies, active, extent)
         planes = accumulate(cells_to_planes(self.nudge(active)), planes)
         return estimate.advance(planes, TrainedMemory(memory.offsets, state, memory.guide, active))
 
@@ -245,10 +283,15 @@ class TrainedStage(nn.Module):
         planes, (_, state, guide, active) = estimate.planes, estimate.memory
         assert active is not None, "the sparse step comes first"
         if self.graph is not None:
-            planes = self.graph(planes, guide, active)
+            planes = self.graph(planes, guide, active, estimate.bins.extent)
         # The source had no pixel outside 8 bits, which says much about black-on-white text.
         planes = planes.maximum(-128 / estimate.unit).minimum(127 / estimate.unit)
         gain = read_blocks(active, self.bin_gain).unflatten(-1, (-1, 64)).movedim(3, 1)
-        offsets = scaled(scaled(estimate.bins.offsets(planes), gain).tanh_(), HALF_WIDTH)
+        width: Tensor | float = HALF_WIDTH
+        if self.widen is not None:
+            widening = read_blocks(active, self.widen).to(planes.dtype).movedim(3, 1)[..., None]
+            widening = (widening.tanh() * _WIDENING_RANGE).exp()
+            gain, width = gain / widening, HALF_WIDTH * widening
+        offsets = scaled(scaled(estimate.bins.offsets(planes), gain).tanh_(), width)
         # Dropping `active` gives every stage the same inputs, and so the same compiled code.
         return estimate.advance(estimate.bins.pixels(offsets), TrainedMemory(offsets, state, guide))

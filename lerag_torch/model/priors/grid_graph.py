@@ -15,7 +15,7 @@ from ...support.buffers import is_transformed, subtract_product, sum_after_frame
 
 # (down, across) for half of the neighbours; each edge also serves the opposite direction.
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
-_FAR = 1e4
+FAR = 1e4
 
 
 def edge_weights(features: Tensor, cutoffs: Tensor) -> list[Tensor]:
@@ -27,9 +27,9 @@ def edge_weights(features: Tensor, cutoffs: Tensor) -> list[Tensor]:
         - Output: 4 of (B, 1, W + 1 + H * W), after a frame of zeros
     """
     width = features.shape[-1]
-    logits = sum_after_frame(cutoffs, _side_barriers(cutoffs), width + 1, -_FAR)
+    logits = sum_after_frame(cutoffs, _side_barriers(cutoffs), width + 1, -FAR)
     # No edge reaches a frame that is this far from every pixel.
-    framed = _framed(features.flatten(2), width, _FAR)
+    framed = _framed(features.flatten(2), width, FAR)
     weights = []
     for logit, offset in zip(logits.split(1, 1), _offsets(width), strict=True):
         for step in _differences(framed, offset, width).split(1, 1):
@@ -110,7 +110,8 @@ def _framed(flat: Tensor, width: int, value: float = 0.0) -> Tensor:
 
 
 def _side_barriers(like: Tensor) -> Tensor:
-    """(4, 1, W): `-_FAR` where a direction would wrap around to another row, else 0."""
-    position = torch.arange(like.shape[3], dtype=like.dtype, device=like.device)
+    """(4, 1, W): `-FAR` where a direction would wrap around to another row, else 0."""
+    # Whole numbers, since FP16 cannot count past 2048.
+    position = torch.arange(like.shape[3], device=like.device)
     moved = torch.stack([position + across for _, across in DIRECTIONS])
-    return (moved - moved.clamp(0, like.shape[3] - 1)).abs()[:, None] * -_FAR
+    return ((moved < 0) | (moved >= like.shape[3])).to(like.dtype)[:, None] * -FAR

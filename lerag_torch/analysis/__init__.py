@@ -1,0 +1,1 @@
+"""From pixels to facts: damage, regions, grids and scales. It works on whole batches."""

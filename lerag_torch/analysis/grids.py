@@ -1,0 +1,215 @@
+"""Finding the luma grid of the save before each probe's earliest known one."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..history.record import Compression, Corner, Table
+from ..jpeg.dct import BLOCK
+from ..jpeg.tables import damage_level, nearest_quality
+from . import offsets
+from .plausibility import plausibility
+from .steps import (
+    LOW_FREQUENCIES,
+    NOISES,
+    all_steps,
+    distinct,
+    fit_table,
+    for_steps,
+    gap_evidence,
+    lattice_evidence,
+    off_lattice,
+    standard_tables,
+)
+from .survey import Survey
+from .windows import Probe, Windows, last_tables, luma_windows
+
+# Up to this ratio of a later save's steps to an earlier one's, rounding recovers the indices.
+_RECOVERABLE = 0.45
+# From this ratio on, single frequencies show no step, and only whole tables can be tried.
+_BLURRED = 0.55
+# What rounding to 8 bits leaves in a block, as a mean squared error, with room to spare.
+ROUNDING = 0.4
+
+
+class Lattice(NamedTuple):
+    """What one table's fit to a probe's blocks came to."""
+
+    table: Table
+    evidence: float
+    frequencies: float
+    noise: float
+    fitting: float
+    plausible_if: dict[str, bool]
+
+    def is_convincing(self, evidence: float, frequencies: int) -> bool:
+        """Whether it has that much evidence, and enough frequencies share in it."""
+        return self.evidence > evidence and self.frequencies >= frequencies
+
+
+class _Trial(NamedTuple):
+    """`standard` is the libjpeg table that the search for offsets chose, or -1."""
+
+    probe: int
+    offset: Corner
+    standard: int = -1
+
+
+def find_grids(survey: Survey, probes: Sequence[Probe]) -> list[Compression | None]:
+    """For each probe, the save's luma alone."""
+    found: dict[Probe, Compression | None] = dict.fromkeys(probes)
+    for has_last, search in ((False, _in_lossless), (True, _under_a_save)):
+        chosen = [p for p in probes if bool(p.saves) == has_last and min(p.box[2:]) >= BLOCK]
+        if chosen:
+            found |= zip(chosen, search(survey, chosen), strict=True)
+    return [found[probe] for probe in probes]
+
+
+def as_save(offset: Corner, table: Table, kind: str = "recovered", **facts: object) -> Compression:
+    """The record of a luma grid, which may have been turned."""
+    ways = (nearest_quality(each) for each in (table, np.transpose(table)))
+    quality = min(ways, key=lambda found: not found[1])[0]
+    offset = (offset[0] % BLOCK, offset[1] % BLOCK)
+    return Compression(offset, (table,), quality, None, kind, **facts)  # type: ignore[arg-type]
+
+
+def as_table(steps: Sequence[float]) -> Table:
+    """From 64 steps."""
+    return tuple(tuple(map(int, steps[row : row + BLOCK])) for row in range(0, 64, BLOCK))
+
+
+def noise_bound(table: Table) -> float:
+    """A little over the squared error that a save adds to its busiest blocks."""
+    return float(np.square(table).mean()) / 12 + 1
+
+
+def lattices_of(blocks: Tensor, table: Tensor, support: Tensor, noise: Tensor) -> list[Lattice]:
+    """The facts of P fits, in one read."""
+    is_there = (blocks != 0).any(2)
+    fits = (off_lattice(blocks, table[:, None]).square().mean(2) < ROUNDING) & is_there
+    fitting = fits.sum(1) / is_there.sum(1).clamp(min=1)
+    columns = [table, support, noise[:, None], fitting[:, None], plausibility(blocks, table)]
+    kinds = ("exact", "recovered", "faint")
+    return [
+        Lattice(as_table(row), *row[64:68], dict(zip(kinds, row[68:], strict=True)))  # type: ignore[call-arg]
+        for row in torch.cat(columns, 1).tolist()
+    ]
+
+
+def _in_lossless(survey: Survey, probes: Sequence[Probe]) -> list[Compression | None]:
+    trials = [_Trial(number, probe.origin) for number, probe in enumerate(probes)]
+    windows = luma_windows(survey, probes, [probe.origin for probe in probes])
+    if min(windows.luma.shape[2:]) >= 2 * BLOCK:
+        rows = torch.stack(offsets.likeliest(offsets.scores_of(windows, None), None), 1).tolist()
+        trials += [t for t in _trials(probes, range(len(probes)), rows) if rows[t.probe][1]]
+    found: list[Compression | None] = [None] * len(probes)
+    for trial, lattices in zip(trials, _fitted(survey, probes, trials), strict=True):
+        found[trial.probe] = found[trial.probe] or _lossless_save(trial.offset, lattices)
+    return found
+
+
+def _lossless_save(offset: Corner, lattices: Sequence[Lattice]) -> Compression | None:
+    for each in lattices[:2]:
+        if each.is_convincing(20, 3) and each.noise < 1.5 * NOISES[0] and each.fitting > 0.05:
+            save = as_save(offset, each.table, tolerance=ROUNDING, _is_exact=True)
+            return save if each.plausible_if["exact"] else None
+        if each.is_convincing(60, 6):
+            save = as_save(offset, each.table, tolerance=2 + 8 * each.noise**2)
+            return save if each.plausible_if["recovered"] else None
+    return None
+
+
+def _under_a_save(survey: Survey, probes: Sequence[Probe]) -> list[Compression | None]:
+    windows = luma_windows(survey, probes, [probe.origin for probe in probes])
+    last = last_tables(probes, windows.luma)
+    found = _on_the_same_grid(probes, windows, last)
+    if min(windows.luma.shape[2:]) < 2 * BLOCK:
+        return found
+    scores = offsets.scores_of(windows, last)
+    first = offsets.likeliest(scores, last, wary_of_axes=True).score.tolist()
+    if not (some := [n for n, z in enumerate(first) if z > offsets.CONVINCING and not found[n]]):
+        return found
+    scores = offsets.without_own_peaks(
+        scores[some], Windows(*(w[some] for w in windows)), last[some]
+    )
+    trials = _trials(probes, some, torch.stack(offsets.likeliest(scores, last[some]), 1).tolist())
+    for trial, lattices in zip(trials, _fitted(survey, probes, trials), strict=True):
+        found[trial.probe] = _shifted_save(trial, lattices, probes[trial.probe].saves[-1].tables[0])
+    return found
+
+
+def _shifted_save(trial: _Trial, lattices: Sequence[Lattice], last: Table) -> Compression | None:
+    def ratio(lattice: Lattice) -> float:
+        return damage_level(last) / damage_level(lattice.table)
+
+    best: Lattice | None = lattices[2]
+    if trial.standard < 0 or ratio(lattices[2]) <= _BLURRED:
+        best = next((each for each in lattices[:2] if each.is_convincing(60, 6)), None)
+    if best is None:
+        return None
+    kind = "faint" if ratio(best) > _RECOVERABLE else "recovered"
+    tolerance = math.inf if kind == "faint" else noise_bound(last)
+    return (
+        as_save(trial.offset, best.table, kind, tolerance=tolerance)
+        if best.plausible_if[kind]
+        else None
+    )
+
+
+def _on_the_same_grid(
+    probes: Sequence[Probe], windows: Windows, last: Tensor
+) -> list[Compression | None]:
+    """Such a save shows as gaps among the later one's indices."""
+    found: list[Compression | None] = [None] * len(probes)
+    unmoved, blocks = windows.blocks()
+    indices, low = distinct((unmoved / last[:, None]).round()), LOW_FREQUENCIES[1:]
+    signs = (gap_evidence(indices[..., low], last[:, low]).amax(2) > 6).sum(1).tolist()
+    if not (some := [number for number, count in enumerate(signs) if count >= 3]):
+        return found
+    fit = fit_table(gap_evidence(indices[some], last[some]), 0, is_noisy=True)
+    lattices = lattices_of(blocks[some], fit.table, fit.support(), fit.table[:, 0] * 0)
+    for number, each in zip(some, lattices, strict=True):
+        if each.is_convincing(60, 5) and each.plausible_if["recovered"]:
+            tolerance = noise_bound(probes[number].saves[-1].tables[0])
+            found[number] = as_save(probes[number].origin, each.table, tolerance=tolerance)
+    return found
+
+
+def _trials(
+    probes: Sequence[Probe], numbers: Sequence[int], rows: Sequence[Sequence[float]]
+) -> list[_Trial]:
+    trials = []
+    for number, (score, offset, standard) in zip(numbers, rows, strict=True):
+        (top, left), (down, across) = probes[number].origin, divmod(int(offset), BLOCK)
+        if score > offsets.CONVINCING:
+            trials.append(_Trial(number, (top + down, left + across), int(standard)))
+    return trials
+
+
+def _fitted(
+    survey: Survey, probes: Sequence[Probe], trials: Sequence[_Trial]
+) -> list[Sequence[Lattice]]:
+    """For each trial: the fit to its unclipped blocks, to all of them, and its libjpeg table.
+
+    Clipping moves coefficients off their lattice, so those blocks are the last resort.
+    """
+    if not (count := len(trials)):
+        return []
+    chosen = [probes[trial.probe] for trial in trials]
+    unmoved, blocks = luma_windows(survey, chosen, [trial.offset for trial in trials]).blocks()
+    both, last = distinct(torch.cat([unmoved, blocks])), last_tables(chosen, blocks).repeat(2, 1)
+    evidence, noises = lattice_evidence(both)
+    # Finer steps than the later save's would be its own doing.
+    evidence = evidence * (all_steps(evidence) > last[..., None])
+    is_noisy = (last[:, 0] > 0) | (torch.arange(2 * count, device=last.device) >= count)
+    fit = fit_table(evidence, 0, is_noisy)
+    noise = for_steps(noises, fit.table).where(fit.evidence > 2, math.nan).nanmedian(1).values
+    standard = standard_tables(0, blocks)[[trial.standard for trial in trials]]
+    support, noise = (torch.cat([each, each[count:]]) for each in (fit.support(), noise))
+    tables = torch.cat([fit.table, standard])
+    lattices = lattices_of(torch.cat([both[:count], blocks, blocks]), tables, support, noise)
+    return [lattices[number::count] for number in range(count)]

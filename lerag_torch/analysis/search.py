@@ -1,0 +1,236 @@
+"""From a batch of pictures to the facts about each, one round of searches for all at a time."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..history.damage_map import CELL, DamageMap
+from ..history.record import Box, Compression, Finding, Findings
+from ..jpeg.dct import BLOCK
+from ..jpeg.tables import nearest_quality
+from ..picture import Picture
+from ..reading.jpeg.header import subsampling_name
+from ..support.buffers import without_autocast
+from ..support.windows import Window, cut, inside, largest
+from . import chroma
+from .boxes import Sheet, cells_of, find_boxes, without
+from .extents import Part, find_extents
+from .grids import as_table, find_grids
+from .offsets import requantized
+from .resizes import find_resizes
+from .survey import Estimate, Survey, has_own_luma, map_damage
+from .windows import Probe, last_tables, luma_windows
+
+# Each round finds one more grid in a box, or one more picture beside the others.
+_ROUNDS = 4
+# Under these log odds, a box is not worth the search for a resize.
+_SUSPECT, _LARGE = -0.5, 2_000_000
+
+
+@torch.no_grad()
+def find_facts(
+    picture: Picture, estimate: Estimate, like: Tensor
+) -> tuple[list[Findings], DamageMap]:
+    """The facts about each image, and the map of the damage from before its last save.
+
+    The work is done on the device of `like`, and `estimate` is given its dtype.
+    """
+    with without_autocast(like.device):
+        search = _Search(picture, estimate, like)
+        return search.run(), search.map
+
+
+class _Search:
+    def __init__(self, picture: Picture, estimate: Estimate, like: Tensor) -> None:
+        self.picture, self.estimate, self.like = picture, estimate, like
+        self.survey, self.whole = Survey(picture, like.device), Box(0, 0, *picture.size)
+        self.edges = [each.cpu().numpy() for each in self.survey.edges()]
+        self.last_saves = _stated(picture)
+        self._map_damage()
+        # Boxes whose earliest grid is found, with the share of each that does not fit it.
+        self.on_grids: dict[Probe, float] = {}
+        self.off_grids: list[Probe] = []
+
+    def run(self) -> list[Findings]:
+        probes = [
+            probe for number in range(len(self.picture)) for probe in self._candidates(number)
+        ]
+        is_plain = self.picture.jpeg is None and self.picture.channels != 4
+        can_search = is_plain or has_own_luma(self.picture)
+        for _ in range(_ROUNDS * can_search):
+            probes = self._search_grids(probes) if probes else []
+        self.off_grids += [probe for probe in probes if probe not in self.on_grids]
+        parts = {
+            probe: Finding(probe.box, probe.saves, *self._pooled(probe)) for probe in self.off_grids
+        }
+        suspects = [
+            p for p, part in parts.items() if can_search and self._may_be_resized(part, p.number)
+        ]
+        for probe, (save, unfitted) in find_resizes(self.survey, self.sheets, suspects).items():
+            if probe in parts:
+                parts = self._widened(
+                    probe, Finding(probe.box, (*probe.saves, save), unfitted=unfitted), parts
+                )
+        parts |= self._beneath_grids()
+        facts = (self.picture.size, self.picture.channels, self.picture.is_lossy)
+        return [
+            Findings(*facts, save, tuple(part for p, part in parts.items() if p.number == number))
+            for number, save in enumerate(self.last_saves)
+        ]
+
+    def _widened(
+        self, probe: Probe, part: Finding, parts: dict[Probe, Finding]
+    ) -> dict[Probe, Finding]:
+        """A resized picture reaches to its borders, even where the map missed its damage."""
+        boxes = find_boxes(self.sheets[probe.number], self.whole, stops_at_ink=False)
+        box = next((each for each in boxes if each.overlap(probe.box) == probe.box), probe.box)
+        others = [
+            p for p in (*parts, *self.on_grids) if p.number == probe.number and p.box.overlap(box)
+        ]
+        if any(p in self.on_grids or p.box.overlap(box) != p.box for p in others):
+            return parts | {probe: part}
+        return {p: each for p, each in parts.items() if p not in others} | {
+            probe: part._replace(box=box)
+        }
+
+    def _may_be_resized(self, part: Finding, number: int) -> bool:
+        """The search has a fixed cost, which a small, clean image should not pay."""
+        if part.log_odds > _SUSPECT or part.box != self.whole or part.box.area > _LARGE:
+            return True
+        # The estimator takes repeated pixels for pixel art.
+        return self.sheets[number].repeats_lines(part.box)
+
+    def _map_damage(self) -> None:
+        self.map = map_damage(self.estimate, self.picture, self.last_saves, self.like)
+        self.fields = torch.stack(self.map, 1).float().cpu().numpy()
+        self.sheets = list(map(Sheet, self.fields[:, 0], *self.edges))
+
+    def _candidates(self, number: int, limit: Box | None = None) -> list[Probe]:
+        """Where the map shows damage. If it shows none, a fine grid may still cover the image."""
+        last = self.last_saves[number]
+        # Under a lossy save, the map misses damage that a grid can still reveal.
+        is_sure = last is None and not self.picture.is_lossy
+        sheet = self.sheets[number]
+        boxes = (
+            []
+            if sheet.repeats_lines(self.whole)
+            else find_boxes(sheet, limit or self.whole, is_sure)
+        )
+        boxes = boxes or ([] if limit else [self.whole])
+        return [Probe(number, box, (last,) if last else ()) for box in boxes]
+
+    def _pooled(self, probe: Probe) -> tuple[float, float]:
+        odds, level, *weights = self.fields[probe.number][:, *cells_of(probe.box)]
+        shown = 1 / (1 + np.exp(-odds.clip(-30, 30)))
+        log_level = np.average(level, weights=weights[1] * (shown + 0.02))
+        return float(np.average(odds, weights=weights[0])), math.exp(log_level)
+
+    def _search_grids(self, probes: Sequence[Probe]) -> list[Probe]:
+        """One round. Returns what the next is to search."""
+        pairs = zip(probes, find_grids(self.survey, probes), strict=True)
+        found = {probe: save for probe, save in pairs if save}
+        self.off_grids += [p for p in probes if p not in found and p not in self.on_grids]
+        parts = self._extents(self._with_chroma(found))
+        taken: list[tuple[int, Box]] = []
+        following, is_remapped = [], False
+        for probe, (box, save, unfitted) in ((p, each) for p in found for each in parts[p]):
+            number = probe.number
+            if any(n == number and box.overlap(other) for n, other in taken):
+                continue
+            taken.append((number, box))
+            self._make_room(number, box)
+            if save._is_exact and save.tolerance == math.inf and box == self.whole:
+                self.last_saves[number], is_remapped = save, True
+                continue
+            self.on_grids[deeper := Probe(number, box, (*probe.saves, save))] = unfitted
+            # Only pixels that are exactly a decoded JPEG are as good as its file.
+            following += [deeper] * save._is_exact
+        if is_remapped:
+            self._map_damage()
+        for probe in found:
+            if self.last_saves[probe.number] and not probe.saves:
+                following += [p for p in self._candidates(probe.number) if p not in following]
+            elif len(probe.saves) == bool(self.last_saves[probe.number]):
+                rests = without(probe.box, (box for n, box in taken if n == probe.number))
+                following += [p for rest in rests for p in self._candidates(probe.number, rest)]
+        return following
+
+    def _make_room(self, number: int, box: Box) -> None:
+        """Take a box out of what else has been found in its image."""
+
+        def rests(probe: Probe) -> list[Probe]:
+            holes = [box] * (probe.number == number)
+            return [probe._replace(box=rest) for rest in without(probe.box, holes)]
+
+        self.off_grids = [rest for probe in self.off_grids for rest in rests(probe)]
+        self.on_grids = {r: share for p, share in self.on_grids.items() for r in rests(p)}
+
+    def _extents(self, found: dict[Probe, Compression]) -> dict[Probe, list[Part]]:
+        parts = {probe: [Part(probe.box, save, 0.0)] for probe, save in found.items()}
+        if clear := {probe: save for probe, save in found.items() if save.kind == "recovered"}:
+            extents = find_extents(self.survey, self.sheets, list(clear), list(clear.values()))
+            parts |= zip(clear, extents, strict=True)
+        return parts
+
+    def _with_chroma(self, found: dict[Probe, Compression]) -> dict[Probe, Compression]:
+        probes = [probe for probe, save in found.items() if save.kind == "recovered"]
+        if not probes or self.picture.channels != 3:
+            return found
+        saves = [found[probe] for probe in probes]
+        windows = list(map(_colour_window, probes, saves))
+        size = [-(-side // 32) * 32 for side in largest([window.box[2:] for window in windows])]
+        planes = cut(self.survey.chroma, windows, size).float()
+        valid = inside(windows, size, planes.device).float()
+        grids = chroma.find_chroma(planes, valid, saves, last_tables(probes, planes, -1))
+        return found | {
+            probe: grid.added_to(save, (at[0] + grid.lead[0], at[1] + grid.lead[1]))
+            for probe, save, (_, at, _), grid in zip(probes, saves, windows, grids, strict=True)
+            if grid is not None
+        }
+
+    def _beneath_grids(self) -> Iterator[tuple[Probe, Finding]]:
+        """Ask the estimator what came before each save whose indices are known."""
+        probes = [
+            p for p in self.on_grids if p.saves[-1].kind == "recovered" and min(p.box[2:]) >= 32
+        ]
+        verdicts = {}
+        if probes:
+            windows = luma_windows(self.survey, probes, [probe.origin for probe in probes], most=2)
+            tables, count = last_tables(probes, windows.luma), windows.luma.shape[1]
+            luma = requantized(windows.luma, tables).flatten(0, 1)[:, None]
+            found = self.estimate(
+                luma.to(self.like), tables.repeat_interleave(count, 0).to(self.like)
+            )
+            by_probe = DamageMap(*(each.unflatten(0, (-1, count)).flatten(1, 2) for each in found))
+            share = F.avg_pool2d(windows.valid.to(self.like), CELL).flatten(1, 2)
+            verdicts = dict(
+                zip(probes, torch.stack(by_probe.pooled(share), 1).tolist(), strict=True)
+            )
+        for probe, unfitted in self.on_grids.items():
+            odds, log_level = verdicts.get(probe, (-math.inf, 0.0))
+            yield probe, Finding(probe.box, probe.saves, odds, math.exp(log_level), unfitted)
+
+
+def _colour_window(probe: Probe, save: Compression) -> Window:
+    """The middle of a box, from a corner of the save's grid of luma."""
+    top, left = (
+        (middle := start + max(extent - chroma.SIDE, 0) // 2)
+        + min((at - middle) % BLOCK, extent - 1)
+        for start, extent, at in zip(probe.box[:2], probe.box[2:], save.offset, strict=True)
+    )
+    box = Box(top, left, chroma.SIDE, chroma.SIDE).overlap(probe.box)
+    return Window(probe.number, (top, left), box or probe.box)
+
+
+def _stated(picture: Picture) -> list[Compression | None]:
+    if (jpeg := picture.jpeg) is None:
+        return [None] * len(picture)
+    saves: list[Compression | None] = []
+    for steps in torch.stack(jpeg.tables, 1).flatten(2).tolist():
+        tables, layout = tuple(map(as_table, steps)), subsampling_name(jpeg.sampling)
+        saves.append(Compression((0, 0), tables, nearest_quality(tables[0])[0], layout, "file"))
+    return saves

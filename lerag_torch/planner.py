@@ -1,0 +1,145 @@
+"""The only policy: from facts to a history, and from a history and a strength to a plan.
+
+Both functions are pure, and need no model.
+"""
+
+import math
+from collections.abc import Iterator
+
+from .history.plan import Plan, Step, ThroughBins, UnderLimits
+from .history.record import (
+    Box,
+    Compression,
+    Finding,
+    Findings,
+    History,
+    Region,
+    Route,
+    level_of,
+    strength_of,
+)
+from .jpeg.tables import damage_level
+
+# Above these log odds, a picture counts as damaged. A mistake costs a lossy file little, but a
+# lossless one had no damage, and scans can ring too.
+DAMAGED_ODDS, DAMAGED_ODDS_IF_LOSSY = 2.0, 0.25
+# The estimator needs this many pixels a side to be believed.
+_SMALLEST_JUDGED = 48
+# Its odds are a mean over cells. Under this many pixels a side, their spread calls for more.
+_SURE_SIDE, _DOUBT = 192, 2.0
+# From this share on, the blocks that fit no grid are worth a pass of the grid-free restorer.
+_WORTH_A_PASS = 0.02
+_LAST_SAVE, _BINS, _GRID, _LIMITS = range(4)
+
+
+def judge(findings: Findings) -> History:
+    """Choose each region's route and strength."""
+    regions = [region for part in findings.parts if (region := _region(part, findings))]
+    if not regions and (last := findings.last_save):
+        regions = [_on_grids(Finding(Box(0, 0, *findings.size), (last,)), findings)]
+    if not regions:
+        return History("clean", (), 0, (), findings.size)
+    regions.sort(key=lambda region: -region.box.area)
+    first = regions[0]
+    facts = (findings.size, findings.last_save)
+    return History(first.route, first.compressions, first.strength, tuple(regions), *facts)
+
+
+def _region(part: Finding, findings: Findings) -> Region | None:
+    """None if nothing happened to it that did not happen to the whole image."""
+    is_lossy = findings.is_lossy or bool(part.saves)
+    needed = DAMAGED_ODDS_IF_LOSSY if is_lossy else DAMAGED_ODDS
+    needed += _DOUBT * max(_SURE_SIDE / math.sqrt(part.box.area) - 1, 0)
+    is_judged = part.box.area >= _SMALLEST_JUDGED**2 and min(part.box[2:]) >= 16
+    if is_judged and part.log_odds > needed:
+        strength = strength_of(part.level)
+        return Region(part.box, "grid-free", part.saves, _scale(part), strength, part.unfitted)
+    return _on_grids(part, findings) if len(part.saves) > bool(findings.last_save) else None
+
+
+def _on_grids(part: Finding, findings: Findings) -> Region:
+    save, box = part.saves[-1], part.box
+    # Saved once, and then at most set into a page.
+    is_in_place = not any((at - start) % 8 for at, start in zip(save.offset, box, strict=False))
+    is_as_saved = save.kind == "file" or (save._is_exact and is_in_place)
+    route: Route = "once" if len(part.saves) == 1 and is_as_saved else "earlier grid"
+    return Region(box, route, part.saves, _scale(part), strength_of(_level(save)), part.unfitted)
+
+
+def _scale(part: Finding) -> float | None:
+    resize = part.saves[-1]._resize if part.saves else None
+    return resize and round(sum(resize.scales) / 2, 3)
+
+
+def _level(save: Compression) -> float:
+    return damage_level(save.tables[0])
+
+
+def plan(history: History, strength: float | None, size: tuple[int, int], channels: int) -> Plan:
+    """The steps for an image of this size, with this many colour channels.
+
+    Below the strength of the saves that are decoded, the result fades towards the plain picture.
+    Above it, the grid-free restorer removes more. Regions keep their strengths' proportions.
+    """
+    if history._size not in (None, size):
+        raise ValueError(f"the history is of an image of size {history._size}, not {size}")
+    strength = history.strength if strength is None else strength
+    whole, last = Box(0, 0, *size), history._last_save
+    if strength == 0:
+        return Plan()
+    if not history.regions:
+        return Plan(steps=((_LIMITS, UnderLimits(whole, level_of(strength))),))
+    steps = [
+        step
+        for region in history.regions
+        for step in _steps(region, region.strength * strength / history.strength, last, channels)
+    ]
+    # Above a recovered save, the last is much finer. It adds little, and three passes take long.
+    first = history.regions[0]
+    is_spared = first.box == whole and first.route == "grid-free" and _has_bins(first, last)
+    if last is not None and last.kind != "file" and not is_spared:
+        steps.insert(0, (_LAST_SAVE, ThroughBins(whole, last)))
+    whole_from = history.strength
+    if history.route == "grid-free":
+        known = (strength_of(_level(save)) for save in history.compressions)
+        whole_from = min(max(known, default=0), whole_from)
+    decodes_file = last is not None and last.kind == "file" and not is_spared
+    return Plan(decodes_file, tuple(steps), min(strength / max(whole_from, 1e-9), 1), last)
+
+
+def _has_bins(region: Region, last: Compression | None) -> bool:
+    saves = region.compressions[bool(last) :]
+    return bool(saves) and saves[-1].kind == "recovered"
+
+
+def _steps(
+    region: Region, strength: float, last: Compression | None, channels: int
+) -> Iterator[tuple[int, Step]]:
+    box, own = region.box, region.compressions[bool(last) :]
+    level, found_level = level_of(min(strength, 100)), level_of(region.strength)
+    if region.route != "grid-free":
+        level -= found_level
+    if not own:
+        if level > 0:
+            where = "damaged" if region.route == "grid-free" else "all"
+            yield _LIMITS, UnderLimits(box, level, last, where, found_level)  # type: ignore[arg-type]
+        return
+    save, later = own[-1], region.compressions[-2] if len(region.compressions) > 1 else None
+    if save.kind == "faint":
+        if len(own) > 1:
+            yield _BINS, ThroughBins(box, own[0])
+        yield _GRID, UnderLimits(box, _level(save), later, faint=save)
+        if level > 0:
+            yield _LIMITS, UnderLimits(box, level)
+        return
+    # On the same grid, the later save's bin centres lie nearest to this one's values.
+    is_aligned = later is not None and save._resize is None and save.shares_grid(later)
+    yield _BINS, ThroughBins(box, save, from_plain=is_aligned)
+    # Its chroma shows no grid if a later save resampled it.
+    lacks_chroma, has_gaps = len(save.tables) < channels, region._unfitted >= _WORTH_A_PASS
+    if (lacks_chroma or has_gaps) and region.route != "grid-free":
+        rest = _level(save) * min(region.scale or 1, math.sqrt(region.scale or 1))
+        yield _GRID, UnderLimits(box, rest, last, "unfitted", rest, chroma_only=not has_gaps)
+    if level > 0:
+        undone = None if save._resize else save
+        yield _LIMITS, UnderLimits(box, level, undone, "fitted" if save._is_exact else "all")

@@ -1,0 +1,86 @@
+"""Lossy saves of a Pillow image, each with the level of its damage."""
+
+import io
+import random
+
+import numpy as np
+import torch
+from PIL import Image, features
+from torch import Tensor
+
+from ..jpeg.tables import damage_level, libjpeg_tables
+from .encoders import log_uniform, random_tables
+from .real_encoders import mozjpeg
+
+Saved = tuple[Image.Image, float]
+
+
+def last_tables(rng: random.Random) -> Tensor | None:
+    """The tables of a last save, (2, 8, 8), or None for a lossless one."""
+    kind = rng.random()
+    if kind < 0.3:
+        return None
+    if kind < 0.35:
+        return random_tables(rng)
+    quality = rng.randint(72, 96) if kind < 0.9 else rng.randint(30, 75)
+    return torch.from_numpy(libjpeg_tables(quality)).float()
+
+
+def saved_with(image: Image.Image, tables: Tensor, subsampling: str = "4:2:0") -> Image.Image:
+    """The picture after a save by libjpeg with these tables."""
+    steps = tables.flatten(1).int().tolist()
+    return _reopened(image, "JPEG", qtables=steps, subsampling=subsampling)
+
+
+def through_mozjpeg(image: Image.Image, quality: int) -> Image.Image:
+    """The picture after a save by mozjpeg, with its own tables and its trellis."""
+    return Image.open(io.BytesIO(mozjpeg(image, quality)))
+
+
+def earlier_save(image: Image.Image, rng: random.Random, gentle: bool) -> Saved:
+    """Mostly by libjpeg."""
+    quality = round(log_uniform(rng, *((18, 92) if gentle else (9, 85))))
+    encoder = rng.random()
+    if encoder < 0.03:
+        return web_save(image, rng)
+    subsampling = rng.choices(("4:2:0", "4:4:4", "4:2:2"), (16, 3, 1))[0]
+    if encoder < 0.1:
+        saved = through_mozjpeg(image, quality)
+    elif encoder < 0.17:
+        saved = saved_with(image, random_tables(rng), subsampling)
+    else:
+        saved = _reopened(image, "JPEG", quality=quality, subsampling=subsampling)
+    return saved, damage_level(saved.quantization[0])  # type: ignore[attr-defined]
+
+
+def web_save(image: Image.Image, rng: random.Random) -> Saved:
+    """As lossy WebP or AVIF."""
+    if rng.random() < 0.15 and features.check("avif"):
+        saved = _reopened(image, "AVIF", quality=rng.randint(25, 75), speed=8, max_threads=1)
+    else:
+        quality = rng.choice((75, 80, rng.randint(10, 88), rng.randint(30, 80)))
+        saved = _reopened(image, "WEBP", quality=quality, method=rng.choice((2, 4, 4)))
+    return _with_level(saved.convert("RGB"), image)
+
+
+def palette_save(image: Image.Image, rng: random.Random) -> Saved:
+    """Dithered, as for a GIF. A crop has only its share of the whole picture's palette."""
+    method = rng.choice((Image.Quantize.MEDIANCUT,) * 2 + (Image.Quantize.FASTOCTREE,))
+    palette = image.reduce(2).quantize(round(log_uniform(rng, 14, 160)), method)
+    return _with_level(image.quantize(palette=palette).convert("RGB"), image)
+
+
+def _with_level(saved: Image.Image, source: Image.Image) -> Saved:
+    """The level at which libjpeg would do about as much harm."""
+    levels = np.asarray(source, np.float32)
+    error, at_level_1 = (
+        np.square(np.asarray(each) - levels).mean() + 0.5
+        for each in (saved, _reopened(source, "JPEG", quality=50))
+    )
+    return saved, float(np.clip((error / at_level_1) ** 1.2, 0.1, 5))
+
+
+def _reopened(image: Image.Image, image_format: str, **options: object) -> Image.Image:
+    file = io.BytesIO()
+    image.save(file, image_format, **options)
+    return Image.open(file)
