@@ -6,7 +6,7 @@ Both functions are pure, and need no model.
 import math
 from collections.abc import Iterator
 
-from .history.plan import Plan, Step, ThroughBins, UnderLimits
+from .history.plan import Plan, Step, ThroughBins, UnderLimits, WithGrain
 from .history.record import (
     Box,
     Compression,
@@ -18,7 +18,7 @@ from .history.record import (
     level_of,
     strength_of,
 )
-from .jpeg.tables import damage_level
+from .jpeg.tables import damage_level, libjpeg_tables
 
 # Above these log odds, a picture counts as damaged. A mistake costs a lossy file little, but a
 # lossless one had no damage, and scans can ring too.
@@ -29,7 +29,7 @@ _SMALLEST_JUDGED = 48
 _SURE_SIDE, _DOUBT = 192, 2.0
 # From this share on, the blocks that fit no grid are worth a pass of the grid-free restorer.
 _WORTH_A_PASS = 0.02
-_LAST_SAVE, _BINS, _GRID, _LIMITS = range(4)
+_LAST_SAVE, _BINS, _GRID, _LIMITS, _GRAIN = range(5)
 
 
 def judge(findings: Findings) -> History:
@@ -75,11 +75,32 @@ def _level(save: Compression) -> float:
     return damage_level(save.tables[0])
 
 
-def plan(history: History, strength: float | None, size: tuple[int, int], channels: int) -> Plan:
-    """The steps for an image of this size, with this many colour channels.
+def plan(
+    history: History, size: tuple[int, int], channels: int, strength: float | None, texture: float
+) -> Plan:
+    """The steps for an image of this size, with this many colour channels."""
+    smooth = _smoothing(history, strength, size, channels)
+    if not (texture and smooth.steps):
+        return smooth._replace(texture=texture)
+    grains = ((_GRAIN, _grain(region, texture)) for region in history.regions)
+    return smooth._replace(steps=(*smooth.steps, *grains))
 
-    Below the strength of the saves that are decoded, the result fades towards the plain picture.
-    Above it, the grid-free restorer removes more. Regions keep their strengths' proportions.
+
+def _grain(region: Region, texture: float) -> WithGrain:
+    save = region.compressions[-1] if region.route != "grid-free" else None
+    if save is not None and save._resize is None:
+        return WithGrain(region.box, texture, save.tables[0], save.offset)
+    steps = (
+        (libjpeg_tables(50).reshape(2, 8, 8)[0] * level_of(region.strength)).round().clip(1, 255)
+    )
+    return WithGrain(region.box, texture, tuple(map(tuple, steps.tolist())), (0, 0))
+
+
+def _smoothing(
+    history: History, strength: float | None, size: tuple[int, int], channels: int
+) -> Plan:
+    """Below the strength of the saves that are decoded, the result fades towards the plain picture.
+    Above it, the grid-free restorer removes more. Regions keep their proportions.
     """
     if history._size not in (None, size):
         raise ValueError(f"the history is of an image of size {history._size}, not {size}")

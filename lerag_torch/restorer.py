@@ -12,7 +12,7 @@ from .analysis.search import find_facts
 from .analysis.survey import map_damage
 from .history.damage_map import DamageMap
 from .history.plan import Plan
-from .history.record import History, check_strength
+from .history.record import History, check_percentages
 from .jpeg.coefficients import JpegCoefficients
 from .jpeg.colour import inks_to_rgb
 from .jpeg.orientation import orient
@@ -88,7 +88,11 @@ class Restorer(nn.Module):
 
     @overload
     def forward(
-        self, images: Batch, histories: Sequence[History] | None = ..., strength: float | None = ...
+        self,
+        images: Batch,
+        histories: Sequence[History] | None = ...,
+        strength: float | None = ...,
+        texture: float = ...,
     ) -> Tensor: ...
 
     @overload
@@ -97,6 +101,7 @@ class Restorer(nn.Module):
         images: Sequence[Batch],
         histories: Sequence[History] | None = ...,
         strength: float | None = ...,
+        texture: float = ...,
     ) -> list[Tensor]: ...
 
     def forward(
@@ -104,9 +109,10 @@ class Restorer(nn.Module):
         images: Images,
         histories: Sequence[History] | None = None,
         strength: float | None = None,
+        texture: float = 0,
     ) -> Any:
         """With `histories` from `analyse`, no tensor's values are read on the host."""
-        check_strength(strength)
+        check_percentages(strength=strength, texture=texture)
         if histories is not None and len(histories) != len(images):
             raise ValueError(f"got {len(histories)} histories for {len(images)} images")
         results: dict[int, Tensor] = {}
@@ -116,7 +122,7 @@ class Restorer(nn.Module):
                 if histories is None
                 else ([histories[n] for n in numbers], None)
             )
-            plans = [plan(each, strength, picture.size, picture.channels) for each in own]
+            plans = [plan(each, picture.size, picture.channels, strength, texture) for each in own]
             # The analysis has made a map, but not one that passes gradients.
             restored = self._carried_out(picture, plans, None if torch.is_grad_enabled() else found)
             restored = _finished(picture, with_idle_parameters(restored, self))

@@ -44,5 +44,5 @@ def test_an_install_from_git_holds_everything_that_decoding_needs(tmp_path):
     )
     assert location.decode().startswith(str(target))
     assert [Image.open(path).size for path in tmp_path.glob("*.png")] == [(64, 48)] * 4
-    assert (target / "lerag_torch/integrations/page/index.html").exists()
+    assert (target / "lerag_torch/ui/page/index.html").exists()
     assert (target / "bin" / "lerag").exists()

@@ -29,16 +29,17 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--weights", metavar="FILE", help="replaces the parts that it holds")
 
 
+def percentage(text: str) -> float:
+    """An argparse type: a number from 0 to 100."""
+    if not 0 <= float(text) <= 100:
+        raise argparse.ArgumentTypeError(f"expected a number from 0 to 100, not {text!r}")
+    return float(text)
+
+
 def add_strength_option(parser: "argparse._ActionsContainer") -> None:
     """--strength."""
-
-    def strength(text: str) -> float:
-        if not 0 <= float(text) <= 100:
-            raise argparse.ArgumentTypeError(f"expected a number from 0 to 100, not {text!r}")
-        return float(text)
-
     summary = "0 is the plain picture, 100 the smoothest; default: estimated for each image"
-    parser.add_argument("--strength", type=strength, metavar="S", help=summary)
+    parser.add_argument("--strength", type=percentage, metavar="S", help=summary)
 
 
 def add_device_options(parser: argparse.ArgumentParser) -> None:

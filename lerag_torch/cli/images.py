@@ -14,6 +14,7 @@ from .common import (
     add_model_options,
     add_runtime_options,
     add_strength_option,
+    percentage,
     positive,
     start_torch,
 )
@@ -37,6 +38,7 @@ def _parser(commands: Commands, name: str, summary: str, output: str) -> argpars
         "-o", "--output", metavar="OUT", help=f"a file, a folder, or -; default: {output} beside IN"
     )
     add_model_options(parser)
+    add("--texture", type=percentage, default=0, metavar="T", help="grain to give back, 0 to 100")
     add(
         "--format",
         choices=FORMATS,
@@ -54,6 +56,7 @@ def _parser(commands: Commands, name: str, summary: str, output: str) -> argpars
     add_runtime_options(parser)
     # Abbreviations that a later option would have made ambiguous.
     add("--q", "--qu", dest="quiet", action="store_true", help=argparse.SUPPRESS)
+    add("--t", dest="threads", type=positive, help=argparse.SUPPRESS)
     parser.set_defaults(run=_run)
     return parser
 

@@ -37,7 +37,7 @@ def run_schedule(
 
     limits = Limits(options.allow_damaged, options.max_megapixels, options.max_scans)
     models = (options.preset, options.weights, device, options.compile)
-    settings = Settings(options.restoring, *models, strength=options.strength, limits=limits)
+    settings = Settings(options.restoring, *models, None, options.strength, limits, options.texture)
     batch = Batch(
         Pipeline(settings),
         encoding,

@@ -65,8 +65,8 @@ def _require(extra: str, *modules: str) -> None:
 def _ui(options: argparse.Namespace) -> int:
     _require("ui", "flask")
     device = start_torch(options)
-    from ..integrations.ui import LOOPBACK, create_server
     from ..pipeline.single import Settings
+    from ..ui.server import LOOPBACK, create_server
 
     with create_server(
         Settings(True, options.preset, options.weights, device), options.port

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..model.presets.architecture import ARCHITECTURES
 from .common import Commands, add_runtime_options, positive, start_torch
 
-_MODELS = "a trained decoder (default), paper's atoms and factors, or a part of lerag restore"
+_MODELS = "a trained decoder (default), paper's atoms and factors, or one of the other parts"
 _PARTS = "both (default) gives each part crops of its own; joint shares them, and is faster"
 _DECAY = "the last share of the steps, over which the rate falls; 0 keeps it level; default: 0.7"
 _COOL = "branch from this checkpoint of a level run, and let the rate fall over --steps"
@@ -21,7 +21,7 @@ def add_commands(commands: Commands) -> None:
     add = parser.add_argument
     add(
         "--model",
-        choices=("decoder", "paper", "grid-free", "estimator"),
+        choices=("decoder", "paper", "grid-free", "estimator", "texture"),
         default="decoder",
         help=_MODELS,
     )

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
-from .record import Box, Compression, Corner
+from .record import Box, Compression, Corner, Table
 
 
 class ThroughBins(NamedTuple):
@@ -43,7 +43,16 @@ class UnderLimits(NamedTuple):
         return self.where in ("damaged", "unfitted")
 
 
-Step = ThroughBins | UnderLimits
+class WithGrain(NamedTuple):
+    """Add texture, as for a save with this luma table and a corner of its grid at `offset`."""
+
+    box: Box
+    texture: float
+    table: Table
+    offset: Corner
+
+
+Step = ThroughBins | UnderLimits | WithGrain
 
 
 class Plan(NamedTuple):
@@ -53,12 +62,16 @@ class Plan(NamedTuple):
         decodes_file: begin by decoding the file's own coefficients.
         share: how far the result is to move from the plain picture, from 0 to 1.
         last_save: the one that the damage map is to look past.
+        texture: to add inside the file's own bins.
+        origin: where the image's corner lies in the whole, if it is a tile.
     """
 
     decodes_file: bool = False
     steps: tuple[tuple[int, Step], ...] = ()
     share: float = 1.0
     last_save: Compression | None = None
+    texture: float = 0
+    origin: Corner = (0, 0)
 
     @property
     def reads_map(self) -> bool:
@@ -70,14 +83,16 @@ class Plan(NamedTuple):
         corner, steps = (part.top, part.left), []
         for rank, step in self.steps:
             if (box := step.box.overlap(part)) is not None:
-                saves = {
+                saves: dict[str, object] = {
                     name: _seen_from(value, corner)
                     for name, value in step._asdict().items()
                     if isinstance(value, Compression)
                 }
+                if isinstance(step, WithGrain):
+                    saves["offset"] = (step.offset[0] - part.top, step.offset[1] - part.left)
                 steps.append((rank, step._replace(box=box.moved(-part.top, -part.left), **saves)))  # type: ignore[arg-type]
         last_save = self.last_save and _seen_from(self.last_save, corner)
-        return self._replace(steps=tuple(steps), last_save=last_save)
+        return self._replace(steps=tuple(steps), last_save=last_save, origin=corner)
 
 
 def _seen_from(save: Compression, corner: Corner) -> Compression:

@@ -183,7 +183,8 @@ def strength_of(level: float) -> int:
     return min(max(round(100 * math.sqrt(level / _TOP_LEVEL)), 1), 100)
 
 
-def check_strength(strength: float | None) -> None:
-    """Refuse a strength outside its range."""
-    if strength is not None and not 0 <= strength <= 100:
-        raise ValueError(f"strength must be from 0 to 100, not {strength}")
+def check_percentages(**values: float | None) -> None:
+    """Refuse a strength or a texture outside its range."""
+    for name, value in values.items():
+        if value is not None and not 0 <= value <= 100:
+            raise ValueError(f"{name} must be from 0 to 100, not {value}")

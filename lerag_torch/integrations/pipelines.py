@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 from torch.utils.data._utils import collate as collation
 
-from ..history.record import History, check_strength
+from ..history.record import History, check_percentages
 from ..jpeg.coefficients import JpegCoefficients
 from ..jpeg.orientation import orient, unorient
 from ..jpeg.recovery import from_pixels, likeliest_subsamplings
@@ -41,7 +41,7 @@ class Restore(nn.Module):
         quality, tables: take it on trust that the pixels are as a decoder left this JPEG; see
             `from_pixels`.
         subsampling: the same, for a JPEG that was saved once.
-        strength: see `restore`.
+        strength, texture: see `restore`.
 
     Shape:
         - Input: (C, H, W) or (B, C, H, W); uint8, or floating point in [0, 1].
@@ -58,9 +58,10 @@ class Restore(nn.Module):
         tables: Tensor | None = None,
         subsampling: str | None = None,
         strength: float | None = None,
+        texture: float = 0,
     ) -> None:
         super().__init__()
-        check_strength(strength)
+        check_percentages(strength=strength, texture=texture)
         if strength is not None and (quality is not None or tables is not None):
             raise ValueError("strength is for an unknown history, so not with quality or tables")
         if isinstance(model, str) and preset is not None:
@@ -78,7 +79,7 @@ class Restore(nn.Module):
         # Not submodules, so that a `state_dict` holds only what can be trained.
         self._frozen = {(torch.device("cpu"), torch.float32): (parts.grid_free, parts.estimator)}
         self.quality, self.tables, self.subsampling = quality, tables, subsampling
-        self.strength = strength
+        self.strength, self.texture = strength, texture
 
     def forward(self, *inputs: Any) -> Any:
         sample = inputs[0] if len(inputs) == 1 else inputs
@@ -115,7 +116,9 @@ class Restore(nn.Module):
             tables = self.tables[numbers] if has_own else self.tables  # type: ignore[index]
             jpeg = from_pixels(batch[numbers], self.quality, subsampling=layout, tables=tables)
             places = torch.tensor(numbers, device=batch.device)
-            restored = restored.index_copy(0, places, self.model(jpeg).to(batch.dtype))
+            restored = restored.index_copy(
+                0, places, self.model(jpeg, self.texture).to(batch.dtype)
+            )
         return restored
 
     def _by_history(self, batch: Tensor) -> Tensor:
@@ -125,7 +128,7 @@ class Restore(nn.Module):
                 self._frozen[key] = grid_free.to(*key), estimator.to(*key)
         restorer = Restorer(self.model, *self._frozen[key])
         histories = list(map(self._told, restorer.analyse(batch))) if self.subsampling else None
-        return restorer(batch, histories, self.strength)
+        return restorer(batch, histories, self.strength, self.texture)
 
     def _told(self, history: History) -> History:
         save = history._last_save

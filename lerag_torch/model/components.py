@@ -12,9 +12,10 @@ from ..jpeg.coefficients import JpegCoefficients, bins_of, cositing_of, largest_
 from ..jpeg.colour import from_components
 from ..jpeg.dct import BLOCK
 from ..jpeg.extent import edged
-from ..jpeg.sampling import downsample, fit, upsample
+from ..jpeg.sampling import FULL, downsample, fit, upsample
 from ..jpeg.siting import shift_half_pixel
 from .loop import Loop, full_precision
+from .texture import Grain, textured
 
 # Laplacian rates of the whole file, by component.
 Rates = dict[int, Tensor]
@@ -41,7 +42,11 @@ def loop_for(model: Loops, jpeg: JpegCoefficients, component: int) -> Loop:
 
 
 def restore_components(
-    model: Loops, jpeg: JpegCoefficients, rates: Rates | None = None, frozen_luma: bool = False
+    model: Loops,
+    jpeg: JpegCoefficients,
+    rates: Rates | None = None,
+    grain: Grain | None = None,
+    frozen_luma: bool = False,
 ) -> list[Component]:
     """Every component, inside its bins. `rates` come from the whole file, when this is a tile."""
     if not isinstance(jpeg, JpegCoefficients):
@@ -59,6 +64,10 @@ def restore_components(
                 continue
             group = [1, 2] if jpeg.sampling[1] == jpeg.sampling[2] else [component]
             restored += _restore_chroma(model.chroma, jpeg, group, restored[0].full, rates)
+        # Only now, so that chroma is not guided by noise.
+        for number in range(len(restored)):
+            if grain is not None and loop_for(model, jpeg, number) is model.luma:
+                restored[number] = _textured(restored[number], jpeg, number, grain)
     return restored
 
 
@@ -91,6 +100,15 @@ def _restore_alone(loop: Loop, jpeg: JpegCoefficients, component: int, rates: Ra
 
     (samples,) = _over_views(loop, restore, bins_of(jpeg, [component], loop.dtype))
     return Component(samples[:, 0], upsample(samples, ratio_of(jpeg, component)))
+
+
+def _textured(smooth: Component, jpeg: JpegCoefficients, number: int, grain: Grain) -> Component:
+    bins, ratio = bins_of(jpeg, [number], smooth.samples.dtype), ratio_of(jpeg, number)
+    if ratio != FULL:
+        origins = (grain.origins / grain.texture.new_tensor(ratio)).round().long()
+        grain = grain._replace(origins=origins)
+    samples = edged(textured(smooth.samples[:, None], bins, grain), bins.extent)
+    return Component(samples[:, 0], upsample(samples, ratio))
 
 
 def _restore_chroma(

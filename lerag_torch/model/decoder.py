@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..history.record import check_percentages
 from ..jpeg.coefficients import JpegCoefficients, bins_of
 from ..jpeg.colour import inks_to_rgb
 from ..jpeg.orientation import orient
 from ..jpeg.sampling import fit
-from .components import restore_components, to_image
+from .components import Component, restore_components, to_image
 from .loop import Estimate, Loop, rms_change
 from .presets import storage
 from .presets.migration import adopt_shapes
+from .texture import whole_grain
 
 
 class Iteration(NamedTuple):
@@ -43,7 +45,8 @@ class LERaG(nn.Module):
     """A differentiable soft JPEG decoder. Build one with `from_preset` or `from_weights`.
 
     Shape:
-        - Input: `JpegCoefficients` of B images, or their `as_dict()`.
+        - Input: `JpegCoefficients` of B images, or their `as_dict()`; then a `texture` as in
+          `decode`.
         - Output: (B, C, H, W) in [0, 1], gray or RGB, upright.
 
     Example:
@@ -85,22 +88,27 @@ class LERaG(nn.Module):
         adopt_shapes(self.luma, self.chroma, state, prefix)
         super()._load_from_state_dict(state, prefix, *others)
 
-    def forward(self, jpeg: JpegCoefficients | dict[str, Any]) -> Tensor:
+    def forward(self, jpeg: JpegCoefficients | dict[str, Any], texture: float = 0) -> Tensor:
         if isinstance(jpeg, dict):
             jpeg = JpegCoefficients(**jpeg)
         elif getattr(self, "_is_replica", False):
             raise TypeError("DataParallel cannot split JpegCoefficients; pass jpeg.as_dict()")
-        image = to_image(jpeg, restore_components(self, jpeg))
+        image = to_image(jpeg, self._restored(jpeg, texture))
         image = with_idle_parameters(image, self.chroma)
         return inks_to_rgb(orient(image, jpeg.orientation))
 
-    def components(self, jpeg: JpegCoefficients) -> list[Tensor]:
+    def components(self, jpeg: JpegCoefficients, texture: float = 0) -> list[Tensor]:
         """Each restored component before any clamp, (B, 8 * block rows, 8 * block columns).
 
         Values are gray levels minus 128 on the component's own grid, so the block DCT of each
         lies in the file's bins.
         """
-        return [component.samples for component in restore_components(self, jpeg)]
+        return [component.samples for component in self._restored(jpeg, texture)]
+
+    def _restored(self, jpeg: JpegCoefficients, texture: float) -> list[Component]:
+        check_percentages(texture=texture)
+        grain = whole_grain(texture, jpeg.tables[0]) if texture else None
+        return restore_components(self, jpeg, None, grain)
 
     @torch.no_grad()
     def diagnose(self, jpeg: JpegCoefficients) -> list[Iteration]:

@@ -4,18 +4,20 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from ..history.damage_map import DamageMap
-from ..history.plan import Plan, ThroughBins, UnderLimits
+from ..history.plan import Plan, ThroughBins, UnderLimits, WithGrain
 from ..picture import Picture
 from ..support.windows import in_batches, paste
-from . import through_bins, under_limits
+from . import through_bins, under_limits, with_grain
 from .components import Rates, restore_components, to_image
 from .decoder import LERaG
 from .grid_free import GridFree
+from .texture import Grain
 
-Job = TypeVar("Job", through_bins.Job, under_limits.Job)
+Job = TypeVar("Job", through_bins.Job, under_limits.Job, with_grain.Job)
 
 
 class Models(NamedTuple):
@@ -41,7 +43,8 @@ def carry_out(
     is_all = all(decodes) and not any(plan.steps or plan.share < 1 for plan in plans)
     if any(decodes):
         assert picture.jpeg is not None
-        images = to_image(picture.jpeg, restore_components(decoder, picture.jpeg, rates))
+        grain = _grain(plans, picture.device)
+        images = to_image(picture.jpeg, restore_components(decoder, picture.jpeg, rates, grain))
         if is_all and picture.alpha is None:
             return images
     plain = picture.shown().to(decoder.luma.dtype)
@@ -60,11 +63,22 @@ def carry_out(
             assert grid_free is not None
             parts = under_limits.under_limits(grid_free, images, trust, found, others)
             images = paste(images, parts, [job.window for job in others])
+        grains = [with_grain.Job(n, s) for n, s in steps if isinstance(s, WithGrain)]
+        for last in _batches(grains, True):
+            parts = with_grain.with_grain(images, plain, last)
+            images = paste(images, parts, [job.window for job in last])
 
     if any(plan.share < 1 for plan in plans):
         images = plain.lerp(images, _for_each([plan.share for plan in plans], plain))
     hidden = picture.hidden()
     return images if hidden is None else picture.pixels().to(images.dtype).where(hidden, images)
+
+
+def _grain(plans: Sequence[Plan], device: torch.device) -> Grain | None:
+    if not any(plan.texture for plan in plans):
+        return None
+    textures = torch.tensor([plan.texture for plan in plans], dtype=torch.float32, device=device)
+    return Grain(textures, torch.tensor([plan.origin for plan in plans], device=device))
 
 
 def _for_each(values: Sequence[float], like: Tensor) -> Tensor:
@@ -74,6 +88,6 @@ def _for_each(values: Sequence[float], like: Tensor) -> Tensor:
 def _batches(jobs: Sequence[Job], mixes_sizes: bool) -> Iterator[list[Job]]:
     groups: dict[Hashable, list[Job]] = defaultdict(list)
     for job in jobs:
-        groups[job.kind, mixes_sizes or job.source_size].append(job)
+        groups[job.kind, mixes_sizes or getattr(job, "source_size", job.size)].append(job)
     for group in groups.values():
         yield from in_batches(group, lambda job: job.size)

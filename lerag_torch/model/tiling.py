@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..history.damage_map import CELL, DamageMap
-from ..history.plan import Plan, ThroughBins
+from ..history.plan import Plan, ThroughBins, WithGrain
 from ..history.record import Box
 from ..jpeg.coefficients import JpegCoefficients, crop, largest_factors, ratio_of
 from ..jpeg.dct import BLOCK
@@ -18,6 +18,7 @@ from ..picture import Picture
 from ..support.cores import side_by_side
 from ..support.tiles import Needs, Progress, Tile, batch_pixels, tile_side, tiles_of
 from ..support.windows import in_batches
+from . import texture
 from .components import Component, Rates, loop_for, restore_components, to_image
 from .decoder import LERaG
 from .execution import Models, carry_out
@@ -155,6 +156,7 @@ def _needs(decoder: LERaG, picture: Picture, plan: Plan) -> Needs:
     needs = [(unit, 0) for unit in picture.unit]
     if plan.decodes_file and picture.jpeg is not None:
         needs = [_period_and_reach(decoder, picture.jpeg, axis) for axis in (0, 1)]
+        needs = [(period, reach + texture.REACH * bool(plan.texture)) for period, reach in needs]
     if not plan.steps:
         return needs
     # Any grid may be subsampled and shifted, and each pass needs context from the one before.
@@ -162,6 +164,7 @@ def _needs(decoder: LERaG, picture: Picture, plan: Plan) -> Needs:
     resizes = [step.save._resize for _, step in plan.steps if isinstance(step, ThroughBins)]
     scale = max([1.0, *(max(each.scales) for each in resizes if each)])
     reach = math.ceil(scale * (ratio * max(decoder.luma.reach, Loop.reach) + _EXTRA_REACH))
+    reach += texture.REACH * any(isinstance(step, WithGrain) for _, step in plan.steps)
     unit = ratio * decoder.luma.period
     return [(math.lcm(unit, period), max(reach, own_reach)) for period, own_reach in needs]
 

@@ -40,11 +40,6 @@ class Job(NamedTuple):
         return box.bottom - top, box.right - left
 
     @property
-    def source_size(self) -> Corner:
-        """Of what the model is given."""
-        return self.size
-
-    @property
     def kind(self) -> Hashable:
         """What the jobs of one batch have in common."""
         return self.step.chroma_only

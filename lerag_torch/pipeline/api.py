@@ -33,6 +33,7 @@ def decode(
     preset: str | None = None,
     device: Device = None,
     *,
+    texture: float = 0,
     weights: PathLike | None = None,
     output: Output = "tensor",
     compile: bool = False,
@@ -47,6 +48,7 @@ def decode(
         source: a path, bytes, a binary file, a 1-D uint8 tensor, or an unedited Pillow image.
         preset: "balanced" (the default), "best", "fast" or "paper".
         device: None takes CUDA when there is one.
+        texture: 0 to 100; adds back grain where the original is thought to have had it.
         weights: a weights or dictionary file to use in place of the preset.
         output: "numpy" gives uint8 (H, W) or (H, W, C) instead, and "pil" a Pillow image.
         compile: use `torch.compile` for the trained presets; the first call is slow.
@@ -54,7 +56,7 @@ def decode(
         allow_damaged, max_megapixels, max_scans: see `read_jpeg`.
     """
     limits = Limits(allow_damaged, max_megapixels, max_scans)
-    settings = Settings(False, preset, weights, device, compile, tile_size, None, limits)
+    settings = Settings(False, preset, weights, device, compile, tile_size, None, limits, texture)
     return _one(source, settings, output)
 
 
@@ -64,6 +66,7 @@ def restore(
     device: Device = None,
     strength: float | None = None,
     *,
+    texture: float = 0,
     weights: PathLike | None = None,
     output: Output = "tensor",
     compile: bool = False,
@@ -80,13 +83,16 @@ def restore(
         strength: None estimates it; 0 is the plain picture, and 100 the smoothest.
         weights: a file whose parts replace those of the preset.
         output: as in `decode`. An array is uint16 or float32 if the source was that deep.
-        preset, device, compile, tile_size, allow_damaged, max_megapixels, max_scans: see `decode`.
+        preset, device, texture, compile, tile_size: see `decode`.
+        allow_damaged, max_megapixels, max_scans: see `read_jpeg`.
 
     Returns:
         Upright float32 (C, H, W) in [0, 1]: gray or RGB, and then alpha if there is one.
     """
     limits = Limits(allow_damaged, max_megapixels, max_scans)
-    settings = Settings(True, preset, weights, device, compile, tile_size, strength, limits)
+    settings = Settings(
+        True, preset, weights, device, compile, tile_size, strength, limits, texture
+    )
     return _one(source, settings, output)
 
 
@@ -95,6 +101,7 @@ def decode_many(
     preset: str | None = None,
     device: Device = None,
     *,
+    texture: float = 0,
     weights: PathLike | None = None,
     output: Output = "tensor",
     compile: bool = False,
@@ -108,7 +115,7 @@ def decode_many(
     A source that fails gives its exception in place of an image, and the others go on.
     """
     limits = Limits(allow_damaged, max_megapixels, max_scans)
-    settings = Settings(False, preset, weights, device, compile, tile_size, None, limits)
+    settings = Settings(False, preset, weights, device, compile, tile_size, None, limits, texture)
     return many(sources, Pipeline(settings), output)
 
 
@@ -118,6 +125,7 @@ def restore_many(
     device: Device = None,
     strength: float | None = None,
     *,
+    texture: float = 0,
     weights: PathLike | None = None,
     output: Output = "tensor",
     compile: bool = False,
@@ -128,7 +136,9 @@ def restore_many(
 ) -> Iterator[Any]:
     """`restore` for each source, as in `decode_many`."""
     limits = Limits(allow_damaged, max_megapixels, max_scans)
-    settings = Settings(True, preset, weights, device, compile, tile_size, strength, limits)
+    settings = Settings(
+        True, preset, weights, device, compile, tile_size, strength, limits, texture
+    )
     return many(sources, Pipeline(settings), output)
 
 
@@ -187,6 +197,7 @@ def decode_to_file(
     preset: str | None = None,
     device: Device = None,
     *,
+    texture: float = 0,
     weights: PathLike | None = None,
     compile: bool = False,
     bits: int = 8,
@@ -206,7 +217,7 @@ def decode_to_file(
     two functions.
     """
     limits = Limits(allow_damaged, max_megapixels, max_scans)
-    settings = Settings(False, preset, weights, device, compile, None, None, limits)
+    settings = Settings(False, preset, weights, device, compile, None, None, limits, texture)
     _to_file(source, destination, settings, (format, bits, quality, strip), overwrite)
 
 
@@ -217,6 +228,7 @@ def restore_to_file(
     device: Device = None,
     strength: float | None = None,
     *,
+    texture: float = 0,
     weights: PathLike | None = None,
     compile: bool = False,
     bits: int | None = None,
@@ -230,7 +242,7 @@ def restore_to_file(
 ) -> None:
     """The same for `restore`. By default, `bits` are those of the input."""
     limits = Limits(allow_damaged, max_megapixels, max_scans)
-    settings = Settings(True, preset, weights, device, compile, None, strength, limits)
+    settings = Settings(True, preset, weights, device, compile, None, strength, limits, texture)
     _to_file(source, destination, settings, (format, bits, quality, strip), overwrite)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..history.damage_map import DamageMap
 from ..history.plan import Plan
-from ..history.record import History, check_strength, level_of
+from ..history.record import History, check_percentages, level_of
 from ..jpeg.orientation import orient
 from ..jpeg.tables import damage_level
 from ..model.execution import Models
@@ -43,6 +43,7 @@ class Settings:
     tile_size: int | None = None
     strength: float | None = None
     limits: Limits = field(default_factory=Limits)
+    texture: float = 0
 
 
 class Examined(NamedTuple):
@@ -57,7 +58,7 @@ class Pipeline:
     """Holds the models. Its steps are apart, so that a stream can overlap them."""
 
     def __init__(self, settings: Settings) -> None:
-        check_strength(settings.strength)
+        check_percentages(strength=settings.strength, texture=settings.texture)
         self.settings, self.device = settings, resolve_device(settings.device)
         choice = (settings.preset, settings.weights, self.device, settings.compile)
         self.restorer = shared_restorer(*choice) if settings.restoring else None
@@ -78,9 +79,10 @@ class Pipeline:
     def work_on(self, examined: Examined) -> Work:
         """The third."""
         picture, history, found = examined
-        steps = Plan(decodes_file=True)
+        strength, texture = self.settings.strength, self.settings.texture
+        steps = Plan(decodes_file=True, texture=texture)
         if history is not None:
-            steps = plan(history, self.settings.strength, picture.size, picture.channels)
+            steps = plan(history, picture.size, picture.channels, strength, texture)
         return Work(picture, steps, found if steps.reads_map else None)
 
     def restore(

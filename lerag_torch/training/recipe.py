@@ -33,8 +33,8 @@ class Recipe:
     @property
     def parts(self) -> tuple[str, ...]:
         """The kinds of crop that it learns from."""
-        if self.model in ("estimator", "paper"):
-            return ("luma",) if self.model == "paper" else ("joint",)
+        if self.model in ("estimator", "paper", "texture"):
+            return ("joint",) if self.model == "estimator" else ("luma",)
         return PARTS if self.part == "both" else (self.part,)
 
     @property

@@ -20,6 +20,7 @@ from ..model.presets.paper import PaperLoop
 from ..model.presets.paper_fit import PaperFit
 from ..model.presets.soft_limits import SoftLimitLoop
 from ..model.presets.trained import TrainedLoop
+from ..model.texture import Texture
 from .crops import Crops
 from .decoder_task import DecoderTask
 from .encoders import random_compress
@@ -27,6 +28,7 @@ from .estimator_task import EstimatorTask
 from .grid_free_task import GridFreeTask
 from .recipe import PARTS, Recipe
 from .reshaping import deepened, load_what_fits, reshaped
+from .texture_task import TextureTask
 
 _SAMPLE_CROPS, _SAMPLE_SIDE = 192, 64
 
@@ -52,6 +54,9 @@ def prepare(
     if recipe.model == "estimator":
         estimator = Estimator.from_weights(recipe.init) if recipe.init else Estimator()
         return EstimatorTask(estimator.to(device), mixed), estimator
+    if recipe.model == "texture":
+        texture = Texture.from_weights(recipe.init) if recipe.init else Texture()
+        return TextureTask(texture.to(device), _decoder(recipe.preset).to(device)), texture
     if recipe.model == "paper":
         return _paper_task(recipe, device)
     luma, chroma = (_initial_loop(recipe, part, crops) for part in PARTS)

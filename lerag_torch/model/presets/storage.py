@@ -23,7 +23,7 @@ from .trained import TrainedLoop
 FORMAT_VERSION = 3
 _HEADER_KEY = "lerag_torch"
 SHIPPED = Path(__file__).parents[2] / "weights"
-GRID_FREE, ESTIMATOR, _RESTORER = "grid-free", "estimator", "restorer"
+GRID_FREE, ESTIMATOR, TEXTURE, _RESTORER = "grid-free", "estimator", "texture", "restorer"
 # The part of a `Restorer` that each kind of file stands for.
 _PARTS = dict.fromkeys(("trained", "paper", "dictionary"), "decoder")
 _PARTS |= {GRID_FREE: "grid_free", ESTIMATOR: "estimator"}

@@ -1,0 +1,57 @@
+"""Adding texture to boxes that are known only as pixels."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..history.plan import WithGrain
+from ..history.record import Corner
+from ..jpeg.bins import Bins
+from ..jpeg.colour import to_components
+from ..jpeg.dct import BLOCK, block_dct
+from ..jpeg.extent import Extent
+from ..support.windows import Window, cut, largest
+from .texture import Grain, textured
+from .through_bins import lead_of
+
+
+class Job(NamedTuple):
+    """A step, and the image of the batch that it is for."""
+
+    number: int
+    step: WithGrain
+
+    @property
+    def window(self) -> Window:
+        """It begins on the grid."""
+        box = self.step.box
+        lead = lead_of(self.step.offset, box, (BLOCK, BLOCK))
+        return Window(self.number, (box.top - lead[0], box.left - lead[1]), box)
+
+    @property
+    def size(self) -> Corner:
+        """Of its window, in whole blocks."""
+        _, (top, left), box = self.window
+        return -((top - box.bottom) // BLOCK) * BLOCK, -((left - box.right) // BLOCK) * BLOCK
+
+    @property
+    def kind(self) -> Hashable:
+        """All can share a batch."""
+        return None
+
+
+def with_grain(images: Tensor, plain: Tensor, jobs: Sequence[Job]) -> Tensor:
+    """Each job's window after the step, (J, C, h, w). What no earlier step changed gets none."""
+    windows, size = [job.window for job in jobs], largest([job.size for job in jobs])
+    old, count = cut(images, windows, size), len(jobs)
+    is_changed = (old != cut(plain, windows, size)).any(1, keepdim=True)
+    luma = to_components(old)[:, :1]
+    steps = old.new_tensor([job.step.table for job in jobs]).view(count, 1, 1, 1, 64)
+    places = [(*job.size, *job.window.corner, *job.step.offset) for job in jobs]
+    sizes, corners, offsets = torch.tensor(places, device=old.device).split(2, 1)
+    extent = Extent(sizes // BLOCK, [side // BLOCK for side in size])
+    bins = Bins(block_dct(luma.detach(), steps).round(), steps, extent)
+    grain = Grain(old.new_tensor([job.step.texture for job in jobs]), corners - offsets)
+    return (old + (textured(luma, bins, grain) - luma) / 255 * is_changed).clamp(0, 1)

@@ -1,0 +1,1 @@
+"""`lerag ui`. Needs the `ui` extra."""
