@@ -20,18 +20,26 @@ class Lpips(nn.Module):
         tensors: dict[str, Tensor] = {}
         for path in paths:
             is_safetensors = path.suffix == ".safetensors"
-            tensors |= safetensors.torch.load_file(path) if is_safetensors else torch.load(path, "cpu")
+            tensors |= (
+                safetensors.torch.load_file(path) if is_safetensors else torch.load(path, "cpu")
+            )
         # The official heads are named like lin0.model.1.weight.
-        self.heads = {name[:4]: t.view(-1, 1, 1) for name, t in tensors.items() if name[:3] == "lin"}
+        self.heads = {
+            name[:4]: t.view(-1, 1, 1) for name, t in tensors.items() if name[:3] == "lin"
+        }
         with torch.device("meta"):
             self.features = alexnet().features[:-1]
-        self.load_state_dict({n: t for n, t in tensors.items() if n[:9] == "features."}, assign=True)
+        self.load_state_dict(
+            {n: t for n, t in tensors.items() if n[:9] == "features."}, assign=True
+        )
 
     @torch.no_grad()
     def forward(self, image: Tensor, truth: Tensor) -> float:
         """For two uint8 (C, H, W)."""
         pair = torch.stack([image, truth]).expand(-1, 3, -1, -1) / 255
-        pair = (pair - pair.new_tensor(_MEAN)[:, None, None]) / pair.new_tensor(_SPREAD)[:, None, None]
+        pair = (pair - pair.new_tensor(_MEAN)[:, None, None]) / pair.new_tensor(_SPREAD)[
+            :, None, None
+        ]
         distances: list[float] = []
         for layer in self.features:
             if isinstance(layer, nn.ReLU):

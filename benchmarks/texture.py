@@ -17,7 +17,12 @@ from lerag_torch.support.images import encode_jpeg, find_images, load_image, pla
 def main() -> None:
     parser = parser_for(__doc__, "lossless originals")
     add = parser.add_argument
-    add("weights", type=Path, nargs="+", help="of LPIPS: AlexNet's and the heads', in one file or two")
+    add(
+        "weights",
+        type=Path,
+        nargs="+",
+        help="of LPIPS: AlexNet's and the heads', in one file or two",
+    )
     add("--preset", choices=PRESETS, default="balanced")
     add("--quality", type=int, nargs="+", default=[10, 30])
     add("--texture", type=float, nargs="+", default=[0, 50, 100])
@@ -30,7 +35,9 @@ def main() -> None:
             if isinstance(texture, str):
                 image = plain_decode(data)
             else:
-                image = to_8_bits(lerag.decode(data, options.preset, options.device, texture=texture)).cpu()
+                image = to_8_bits(
+                    lerag.decode(data, options.preset, options.device, texture=texture)
+                ).cpu()
             row = {"image": path.stem, "quality": quality, "texture": texture}
             row |= {"seconds": time.perf_counter() - start}
             rows.append(row | {"lpips": distance(image, truth), "psnr": psnr(image, truth)})

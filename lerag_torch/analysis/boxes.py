@@ -1,6 +1,6 @@
 """From a map of evidence to the rectangles of pictures. It runs on the host, on small arrays."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -16,11 +16,13 @@ Array = NDArray[Any]
 SMALLEST_SIDE = 24
 _SURE, _SEED, _FEWEST_SEEDS, _MOST_PARTS = 4.0, 1.0, 24, 96
 # A side lies within this many pixels outside or inside of where the evidence ends.
-_DOUBT, _BLEED = 10, 64
+_DOUBT, _BLEED = 10, 128
+# A later save spreads a border over this many pixels.
+_RINGING = 8
 _LOSS, _DISTANCE = 0.02, 0.01
 # By this share of its length, a picture's border has more edge than the lines outside it.
 _NEAR_BORDER, _FAR_BORDER = 0.2, 0.35
-_CLEAN, _SURELY_CLEAN, _FLAT, _INKED = -0.5, -2.5, 0.08, 0.12
+_UNSURE, _CLEAN, _SURELY_CLEAN, _FLAT, _INKED = 1.5, -0.5, -2.5, 0.09, 0.12
 _REPEATED = 0.15
 _WIDEST_GUTTER, _GUTTER_EDGE = 48, 0.6
 
@@ -30,16 +32,17 @@ class Sheet(NamedTuple):
 
     Attributes:
         odds: (H / 4, W / 4), the log odds that a cell belongs to a picture.
-        rows, columns: from `Survey.edges`.
+        rows, columns, clipped: from `Survey.edges`.
     """
 
     odds: Array
     rows: Array
     columns: Array
+    clipped: Array
 
     def transposed(self) -> "Sheet":
         """With rows and columns swapped."""
-        return Sheet(self.odds.T, self.columns, self.rows)
+        return Sheet(self.odds.T, self.columns, self.rows, self.clipped.T)
 
     def lines(self, box: Box) -> Array:
         """For every row of the image, how much of it is an edge across the box's columns."""
@@ -66,16 +69,23 @@ def cells_of(box: Box) -> tuple[slice, slice]:
     return rows, columns
 
 
-def find_boxes(sheet: Sheet, limit: Box, stops_at_ink: bool) -> list[Box]:
+def find_boxes(
+    sheet: Sheet, limit: Box, stops_at_ink: bool, is_one: Callable[[Box], bool] | None = None
+) -> list[Box]:
     """The pictures inside `limit`, which do not overlap.
 
     A side that shows no border moves outwards, since skies and backdrops hold no evidence. With
-    `stops_at_ink`, it stays where it is if it would pass over clean text.
+    `stops_at_ink`, it stays where it is if it would pass over clean text. A box is split at
+    its gutters, unless it `is_one` picture.
     """
     boxes = _merged(_rough_boxes(sheet, limit))
     for _ in range(2):  # A border shows better once the sides next to it are right.
         boxes = _merged(_settled(sheet, box, limit, stops_at_ink) for box in boxes)
-    parts = (part for box in boxes for part in _split_at_gutters(sheet, box))
+    parts = (
+        part
+        for box in boxes
+        for part in ([box] if is_one and is_one(box) else _split_at_gutters(sheet, box))
+    )
     return [part for part in parts if min(part[2:]) >= min(SMALLEST_SIDE, *limit[2:])]
 
 
@@ -150,9 +160,10 @@ def _settled(sheet: Sheet, box: Box, limit: Box, stops_at_ink: bool) -> Box:
     for _ in "yx":
         columns = cells_of(box)[1]
         odds = sheet.odds[:, columns].clip(-_SURE, _SURE)
-        activity = sheet.rows[:, columns].reshape(len(odds), CELL, -1)[:, 1:].min(1)
-        across = sheet.columns.T.reshape(len(odds), -1, CELL)
-        is_busy = (activity > 0) | (across[:, columns, 1:].max(2) > 1)
+        # The least of a cell's inner lines, which a lone border does not raise.
+        down = sheet.rows[:, columns].reshape(len(odds), CELL, -1)[:, 1:].min(1)
+        across = sheet.columns.T.reshape(len(odds), -1, CELL)[:, columns, 1:].max(2)
+        is_busy = np.maximum(down, across) > CELL  # Browsers dither gradients by a level.
         ink = ((odds < _SURELY_CLEAN) & is_busy).mean(1) > _INKED
         by_cell = (odds.mean(1), (odds * is_busy).mean(1).clip(min=0), ink & stops_at_ink)
         lines = _Lines(np.append(sheet.lines(box), 0), *(each.repeat(CELL) for each in by_cell))
@@ -170,26 +181,36 @@ def _side(lines: _Lines, rough: int, inward: int, limit: int) -> int:
     edges = np.where(np.arange(len(lines.edges)) > limit, lines.edges, 0)
     places = np.arange(limit + 4, rough + inward + 1)
     outside = np.maximum(edges[places - 2], edges[places - 3])
-    contrast = (edges[places] - outside) * (edges[places] >= edges[places - 1])
+    # Of a border that lies between two pixels, the outer line.
+    is_outer = edges[places - 1] < np.minimum(edges[places], outside + _NEAR_BORDER) + _FLAT
+    contrast = (edges[places] - outside) * is_outer
     # The map bleeds over what is flat, so only the damaged detail that is left out counts.
     lost = np.append(0, (lines.damage * (np.arange(len(lines.damage)) >= rough)).cumsum())
-    promise = (
-        contrast
-        - _LOSS * lost[(places - CELL).clip(min=0)]
-        - _DISTANCE * (rough - places).clip(0, _DOUBT)
-    )
-    needed = np.where(places >= rough - _DOUBT, _NEAR_BORDER, _FAR_BORDER)
+    promise = contrast - _LOSS * lost[(places - _RINGING).clip(min=0)]
+    promise -= _DISTANCE * (rough - places).clip(0, _DOUBT)
+    is_near = places >= rough - _DOUBT
+    is_clear = promise > np.where(is_near & (places > limit + _RINGING), _NEAR_BORDER, _FAR_BORDER)
     # The near ones by their promise, then the far ones by their distance.
-    order = np.where(places >= rough - _DOUBT, -promise, rough - places)
-    for place in places[promise > needed][np.argsort(order[promise > needed])]:
-        before = slice(max(place - 3 * CELL, limit), max(place - CELL, limit + 1))
-        is_flat = outside[place - limit - 4] < _FLAT and place >= rough - _DOUBT
-        if is_flat or lines.odds[before].mean() < _CLEAN:
-            break
-    else:
-        place = limit
+    order = np.argsort(np.where(is_near, -promise, rough - places)[is_clear])
+    borders = (at for at in places[is_clear][order] if _ends_picture(lines, at, limit))
+    place = int(next(borders, limit))
     is_inked = lines.ink[place : max(rough - _DOUBT, 0)].any()
-    return max(rough - CELL, limit) if is_inked else int(place)
+    return max(rough - CELL, limit) if is_inked else place
+
+
+def _ends_picture(lines: _Lines, place: int, limit: int) -> bool:
+    """Whether what comes first beyond an edge is nothing, another border, or something clean.
+
+    Beyond a horizon, it is a faint step between the blocks of the sky.
+    """
+    end, needed = max(place - _RINGING, limit + 1), _CLEAN
+    has_gap = lines.edges[max(end - CELL, limit + 1) : place - 1].min() < _FLAT
+    if has_gap and lines.edges[place : place + 2].max() > _GUTTER_EDGE:
+        marks = limit + 1 + np.flatnonzero(lines.edges[limit + 1 : end] > _FLAT)
+        if not len(marks) or lines.edges[max(marks[-1] - _RINGING, 0) : end].max() > _GUTTER_EDGE:
+            return True
+        end, needed = marks[-1], _UNSURE
+    return bool(lines.odds[max(end - 6 * CELL, limit) : end].mean() < needed)
 
 
 def _split_at_gutters(sheet: Sheet, box: Box) -> list[Box]:

@@ -26,6 +26,7 @@ _SURE = 4.0
 _PARTING_COSINE = 0.2
 # The map calls a cell clean under these log odds.
 _CLEAN = -1.0
+_STRAY_SHARE = 0.02
 
 
 class Part(NamedTuple):
@@ -104,8 +105,12 @@ def _exact(sheet: Sheet, cells: Array, save: Compression, limit: Box) -> list[Pa
         np.where(fits, sheet.odds.clip(-_SURE, 1), sheet.odds.clip(-1, 1)),
     )
     odds = np.where(is_foreign, -_SURE, odds)
+
+    def is_one(box: Box) -> bool:
+        return is_foreign[cells_of(box)].mean() < _STRAY_SHARE
+
     parts = []
-    for box in find_boxes(sheet._replace(odds=odds), limit, stops_at_ink=True):
+    for box in find_boxes(sheet._replace(odds=odds), limit, stops_at_ink=True, is_one=is_one):
         foreign, failing = (each[cells_of(box)] for each in (is_foreign, misfit > 5 * ROUNDING))
         if not fits[cells_of(box)][is_busy[cells_of(box)] > 0].any():
             continue

@@ -28,14 +28,13 @@ from .windows import Probe
 _PROFILED, _PATCH, _SMALLEST = 512, 256, 64
 _GUESSES, _REFINEMENTS = 2, 2
 _ROUND_SCALES, _NEAR_ROUND = 20, 0.004
-_FIRST_KERNELS = ("bilinear", "bicubic")
 _SAMPLES, _COLOUR_SAMPLES = 128, 192
-_CHANCE, _PROMISING = 3.0, 9.0
+_CHANCE, _PROMISING = 3.0, 18.0
 _LOWER = [each for each in range(1, 64) if sum(divmod(each, BLOCK)) < 5]
 # A kernel needs this share of the best one's evidence.
 _COMMON_KERNELS, _RIVAL = 4, 0.6
 # Under this mean of cos(2 pi c / step), rounding would get too many indices wrong.
-_CLEAR = 0.5
+_CLEAR = 0.22
 # The picture's own edges are taken for the source's if the fit puts them this near, in samples.
 _NEAR_EDGE = 0.12
 
@@ -56,7 +55,7 @@ def find_resizes(
     middles = [_busiest(sheets[p.number], p.box, _PROFILED, p.origin) for p in probes]
     places = [_places(sheets[p.number], box) for p, box in zip(probes, middles, strict=True)]
     patches = Patches.of(survey, probes, [each[:1] for each in places], _PATCH)
-    geometry, promise = _best_guess(survey, probes, middles, patches)
+    geometry, promise = _best_guess(survey, sheets, probes, middles, patches)
     if not (some := [n for n, value in enumerate(promise.tolist()) if value > _PROMISING]):
         return {}
     probes, places = ([each[n] for n in some] for each in (probes, places))  # type: ignore[assignment,index]
@@ -86,7 +85,11 @@ def _boxes(probes: Sequence[Probe], like: Tensor) -> Tensor:
 
 
 def _best_guess(
-    survey: Survey, probes: Sequence[Probe], middles: Sequence[Box], patches: Patches
+    survey: Survey,
+    sheets: Sequence[Sheet],
+    probes: Sequence[Probe],
+    middles: Sequence[Box],
+    patches: Patches,
 ) -> tuple[Geometry, Tensor]:
     """Of a few periods, each as measured and as the box suggests, the most like a lattice."""
     windows = [
@@ -111,9 +114,10 @@ def _best_guess(
         [phases, middle + (phases[:, :1] - middle) * rounded / scales[:, :1], corner], 1
     )
     scales = torch.cat([scales, rounded, extent / (extent / rounded).round()], 1)
-    kernels = torch.tensor([KERNELS.index(each) for each in _FIRST_KERNELS], device=luma.device)
-    scales, phases = (each.repeat_interleave(len(kernels), 1) for each in (scales, phases))
-    kernels = kernels.repeat(len(probes) * (_GUESSES + 2))
+    sharp = ["nearest" if sheets[p.number].repeats_lines(p.box) else "bicubic" for p in probes]
+    listed = [[KERNELS.index("bilinear"), KERNELS.index(each)] * scales.shape[1] for each in sharp]
+    kernels = torch.tensor(listed, device=luma.device).flatten()
+    scales, phases = (each.repeat_interleave(2, 1) for each in (scales, phases))
     guesses = Geometry(scales.flatten(0, 1), phases.flatten(0, 1), kernels)
     blocks = patches.repeated(scales.shape[1]).inverted(guesses, _SAMPLES).blocks()
     evidence = lattice_evidence(distinct(blocks)[..., LOW_FREQUENCIES[1:]], with_dc=False)[0]
@@ -232,9 +236,9 @@ def _places(sheet: Sheet, box: Box) -> list[tuple[int, int]]:
 def _busiest(sheet: Sheet, box: Box, side: int, origin: tuple[int, int]) -> Box:
     """The square in a box that has the most damaged detail, on the grid of `origin`."""
     rows, columns = cells_of(box)
-    detail = sheet.rows[CELL * rows.start : CELL * rows.stop : CELL, columns] * (
-        sheet.odds[rows, columns] > -1
-    )
+    # Clipping moves a block off its lattice, but some pictures have no other detail.
+    is_best = (sheet.odds[rows, columns] > -1) & (sheet.clipped[rows, columns] == 0)
+    detail = sheet.rows[CELL * rows.start : CELL * rows.stop : CELL, columns] * (1 + 3 * is_best)
     height, width = (min(side // CELL, each) for each in detail.shape)
     sums = np.pad(detail.cumsum(0, dtype=np.int64).cumsum(1), ((1, 0), (1, 0)))
     totals = (

@@ -39,10 +39,10 @@ class Survey:
         """Cb and Cr in gray levels."""
         return self._by_tile(_chroma)
 
-    def edges(self) -> tuple[Tensor, Tensor]:
+    def edges(self) -> tuple[Tensor, Tensor, Tensor]:
         """For each cell's worth of a line, the sum of its steps from the line before.
 
-        (B, H, W / 4) for rows, and (B, W, H / 4) for columns.
+        (B, H, W / 4) for rows, and (B, W, H / 4) for columns. Then which cells are clipped.
         """
         luma = pad_to_multiple(self.luma.short(), CELL, CELL)[:, 0]
 
@@ -51,7 +51,8 @@ class Survey:
             steps = steps.clamp_(max=FULL_EDGE).byte().unflatten(3 - axis, (-1, CELL))
             return sum(steps.unbind(4 - axis))  # type: ignore[return-value]
 
-        return along(luma, 1), along(luma, 2).mT
+        clipped = pad_to_multiple(self.clipped, CELL, CELL)[:, 0, 1::CELL, 1::CELL]
+        return along(luma, 1), along(luma, 2).mT, clipped
 
     def _by_tile(self, planes_of: Callable[[Picture], Tensor]) -> Tensor:
         tiles = tiles_of(self.picture.size, _TILE, [(unit, unit) for unit in self.picture.unit])

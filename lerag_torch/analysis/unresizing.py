@@ -19,6 +19,7 @@ _SMOOTHING, _RIM = 0.003, 1.8
 # In pixels: the shift by which slopes are measured, and the most that one step may move a patch.
 _NUDGE, _LONGEST_STEP = 0.05, 0.6
 _CLIPPED, _LEAST_UNCLIPPED, _TYPICAL_ERROR = 125.5, 0.25, 4.0
+_BUSY = 8.0
 _FIRST_STEPPED = KERNELS.index("nearest")
 
 
@@ -184,10 +185,11 @@ class Source(NamedTuple):
         return (rows[:, :, None] * columns[:, None])[:, None]
 
     def usable(self) -> Tensor:
-        """Whether a block is wholly seen and, if enough such remain, was never clipped."""
+        """Whether a block is wholly seen and, if enough busy ones remain, was never clipped."""
         whole = self.areas() > 0
         unmoved = whole & (self.block_sums(self.patches.clipped.flatten(0, 1)) < 2)
-        is_enough = unmoved.sum((2, 3), True) > _LEAST_UNCLIPPED * whole.sum((2, 3), True)
+        is_busy = whole & (block_dct(self.planes[:, :1])[..., 1:].abs().amax(-1) > _BUSY)
+        is_enough = (unmoved & is_busy).sum((2, 3), True) > _LEAST_UNCLIPPED * is_busy.sum((2, 3), True)
         return unmoved.where(is_enough, whole)
 
     def blocks(self) -> Tensor:

@@ -29,7 +29,7 @@ _KERNELS = {
 # How often a picture has each number of saves before its last.
 _GENERATIONS = {1: 0.77, 2: 0.16, 3: 0.07}
 _SMALLEST_SCALE, _LARGEST_SCALE = 0.42, 3.1
-_WEB_SHARE, _PALETTE_SHARE = 0.17, 0.08
+_WEB_SHARE, _PALETTE_SHARE = 0.17, 0.11
 _LARGEST_TURN, _TURN_ROOM = 8.0, 1.16
 
 # A change to the picture and its original alike, and the factor that it puts on the level.
@@ -90,7 +90,7 @@ def travelled(crops: Crops, side: int, composite_share: float, rng: random.Rando
     last = web_save if ending < _WEB_SHARE else None
     last = palette_save if ending > 1 - _PALETTE_SHARE else last
     generations = rng.choices(list(_GENERATIONS), list(_GENERATIONS.values()))[0]
-    if last is not None and rng.random() < (0.5 if last is web_save else 0.2):
+    if last is not None and rng.random() < (0.5 if last is web_save else 0.35):
         generations = 0
     aged = _weathered(crops, side, generations, rng)
     if generations and rng.random() < composite_share:
@@ -98,7 +98,8 @@ def travelled(crops: Crops, side: int, composite_share: float, rng: random.Rando
     if last is None:
         return aged
     image, level = last(aged.image, rng)
-    return Aged(image, aged.truth, np.hypot(aged.levels, level), is_final=rng.random() < 0.8)
+    is_final = rng.random() < (0.75 if last is web_save else 0.4)
+    return Aged(image, aged.truth, np.hypot(aged.levels, level), is_final=is_final)
 
 
 def _evenly(image: Image.Image, truth: Image.Image, level: float) -> Aged:

@@ -66,7 +66,7 @@ def web_save(image: Image.Image, rng: random.Random) -> Saved:
 def palette_save(image: Image.Image, rng: random.Random) -> Saved:
     """Dithered, as for a GIF. A crop has only its share of the whole picture's palette."""
     method = rng.choice((Image.Quantize.MEDIANCUT,) * 2 + (Image.Quantize.FASTOCTREE,))
-    palette = image.reduce(2).quantize(round(log_uniform(rng, 14, 160)), method)
+    palette = image.reduce(2).quantize(round(log_uniform(rng, 10, 140)), method)
     return _with_level(image.quantize(palette=palette).convert("RGB"), image)
 
 
