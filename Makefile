@@ -8,7 +8,7 @@ BIN := .venv/bin
 READY := .venv/.installed-$(EXTRAS)
 DEMO := .venv-demo
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint pin
 
 install: $(READY)
 
@@ -30,6 +30,10 @@ demo: $(DEMO)/.installed
 
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quiet
+
+# Rewrites tests/quality.csv, after a change of weights.
+pin: $(READY)
+	$(BIN)/python tests/test_quality.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

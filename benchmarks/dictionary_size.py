@@ -12,8 +12,8 @@ from torch import Tensor
 
 from lerag_torch.evaluation.scoring import evaluate, means
 from lerag_torch.jpeg.dct import dct_matrix
-from lerag_torch.model.presets.storage import read_tensors
 from lerag_torch.model.priors.patches import PATCH
+from lerag_torch.model.storage.files import read_tensors
 from lerag_torch.support.images import encode_jpeg, find_images, load_image
 from lerag_torch.training.dictionary import train_dictionary
 

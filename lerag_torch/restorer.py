@@ -20,7 +20,7 @@ from .model.decoder import LERaG, with_idle_parameters
 from .model.estimator import Estimator
 from .model.execution import Models, carry_out
 from .model.grid_free import GridFree
-from .model.presets import storage
+from .model.storage import files
 from .picture import Picture, check_layout, check_range, to_unit_range
 from .planner import judge, plan
 
@@ -52,7 +52,7 @@ class Restorer(nn.Module):
     def from_preset(cls, preset: str = "balanced") -> "Restorer":
         """A new "balanced", "best", "fast" or "paper" restorer."""
         decoder = LERaG.from_preset(preset)
-        return cls(decoder, GridFree(*storage.load_grid_free(preset)), Estimator.from_weights())
+        return cls(decoder, GridFree(*files.load_grid_free(preset)), Estimator.from_weights())
 
     @classmethod
     def from_weights(cls, path: str | os.PathLike[str], preset: str | None = None) -> "Restorer":
@@ -60,24 +60,24 @@ class Restorer(nn.Module):
 
         `preset` supplies those that it lacks; by default, the preset of the same size does.
         """
-        parts = storage.parts_in(path)
+        parts = files.parts_in(path)
         decoder = LERaG.from_weights(path) if "decoder" in parts else None
-        grid_free = GridFree(*storage.load_grid_free(path)) if "grid_free" in parts else None
-        preset = preset or storage.preset_like((decoder or grid_free or nn.Module()).children())
+        grid_free = GridFree(*files.load_grid_free(path)) if "grid_free" in parts else None
+        preset = preset or files.preset_like((decoder or grid_free or nn.Module()).children())
         return cls(
             decoder or LERaG.from_preset(preset),
-            grid_free or GridFree(*storage.load_grid_free(preset)),
+            grid_free or GridFree(*files.load_grid_free(preset)),
             Estimator.from_weights(path) if "estimator" in parts else Estimator.from_weights(),
         )
 
     def save_weights(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write every trained part to one safetensors file."""
         parts = {
-            "decoder": storage.described(self.decoder.luma, self.decoder.chroma),
-            "grid_free": storage.described(self.grid_free.luma, self.grid_free.chroma),
+            "decoder": files.described(self.decoder.luma, self.decoder.chroma),
+            "grid_free": files.described(self.grid_free.luma, self.grid_free.chroma),
             "estimator": self.estimator.described(),
         }
-        storage.write_parts(path, parts, overwrite)
+        files.write_parts(path, parts, overwrite)
 
     def analyse(self, images: Images) -> list[History]:
         """What each image has been through. The work is done where the module is."""

@@ -12,7 +12,9 @@ import scipy.ndimage
 import torch
 from dncnn import DnCNN3
 from extras import needs, needs_file
-from samples import photo
+from lpips import Lpips
+from samples import photo, scene, tensor
+from torchvision.models import alexnet
 
 FIRST, LAST = np.random.default_rng(0).normal(0, 0.1, (2, 2, 3, 3)).astype("f4")
 
@@ -71,6 +73,7 @@ def test_dncnn_transposes_kernels_and_subtracts():
         ),
         ("speed net.mat --presets fast --megapixels 0.002 --rounds 1 --turn 0", "speed", None),
         ("histories classic5 30,4:4,90 30,x1.5,png --preset fast", "histories_classic5", None),
+        ("many_files --presets fast --thumbnails 5 --large 0 --rounds 1", "many_files", None),
         ("jpeg_output classic5 --quality 30", "jpeg_output", None),
         ("large_images --preset fast --megapixels 0.01 --restore", "large_images_fast", None),
     ],
@@ -110,6 +113,46 @@ def test_quant_smooth(monkeypatch):
     importlib.import_module("quant_smooth").main()
     rows = csv.DictReader(Path("results/quant_smooth.csv").read_text().splitlines())
     assert [row["method"] for row in rows] == ["jpegqs -q 6", "fast"]
+
+
+def run(command, monkeypatch, table):
+    monkeypatch.setattr(sys, "argv", command.split())
+    importlib.import_module(sys.argv[0]).main()
+    return list(csv.DictReader(Path("results", f"{table}.csv").read_text().splitlines()))
+
+
+def test_composites(monkeypatch):
+    needs("playwright"), needs_file("chromium")
+    scene().save("classic5/butterfly.png")
+    (row,) = run(
+        "composites classic5 --preset fast --journeys caption", monkeypatch, "composites_fast"
+    )
+    assert float(row["gain"]) > 1
+
+
+def test_texture_with_lpips_in_its_official_layout(monkeypatch):
+    torch.save(alexnet().features.state_dict(prefix="features."), "alexnet.pth")
+    widths = enumerate((64, 192, 384, 256, 256))
+    torch.save({f"lin{n}.model.1.weight": torch.ones(1, c, 1, 1) for n, c in widths}, "alex.pth")
+    distance, image = Lpips([Path("alexnet.pth"), Path("alex.pth")]), (tensor(scene()) * 255).byte()
+    assert distance(image, image) == 0 < distance(image, image // 8 * 8) < distance(image, ~image)
+    scene().save("classic5/butterfly.png")
+    rows = run(
+        "texture classic5 alexnet.pth alex.pth --preset fast --quality 10", monkeypatch, "texture"
+    )
+    plain, smooth, some, most = (float(row["psnr"]) for row in rows)
+    assert plain < most < some < smooth
+
+
+def test_downstream(monkeypatch):
+    needs("rapidfuzz"), needs_file("tesseract")
+    timm = needs("timm")
+    build = timm.create_model
+    monkeypatch.setattr(timm, "create_model", lambda *_, **__: build("resnet18"))
+    _, text = run(
+        "downstream classic5 --preset fast --quality 60 --pages 1", monkeypatch, "downstream"
+    )
+    assert float(text["restored"]) < 15
 
 
 def test_demo(monkeypatch, capsys):

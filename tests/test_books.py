@@ -115,7 +115,8 @@ def pdf(images, **options):
         )
         page = document.add_blank_page(page_size=image.size)
         page.Resources = pikepdf.Dictionary(XObject={"/I": stored}, Font={"/F": font})
-        drawing = f"q {image.width} 0 0 {image.height} 0 0 cm /I Do Q BT 3 Tr /F 9 Tf 5 9 Td (word{number}) Tj ET"
+        drawing = f"q {image.width} 0 0 {image.height} 0 0 cm /I Do Q "
+        drawing += f"BT 3 Tr /F 9 Tf 5 9 Td (word{number}) Tj ET"
         page.Contents = document.make_stream(drawing.encode())
     with document.open_outline() as outline:
         outline.root.append(pikepdf.OutlineItem("Start", 0))

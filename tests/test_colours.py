@@ -9,8 +9,8 @@ from samples import encode, libjpeg_encode, photo, pillow_decode, psnr, scene, t
 
 import lerag_torch as lerag
 from lerag_torch.jpeg.colour import to_components
+from lerag_torch.model.layers.chroma import upsample_within_gamut
 from lerag_torch.model.presets.architecture import ARCHITECTURES
-from lerag_torch.model.presets.chroma import upsample_within_gamut
 from lerag_torch.support.images import to_8_bits, to_pillow
 from lerag_torch.training.crops import soften_chroma
 

@@ -117,7 +117,10 @@ def test_a_forked_worker_stays_on_the_cpu(monkeypatch):
 def test_check_passes_a_true_device_and_fails_a_wrong_one(device, monkeypatch, capsys):
     command = ["check", "--device", str(device), "--size", "64", "--presets", "fast"]
     assert main(command) == 0
-    assert capsys.readouterr().out.count(" ok") == 3
+    printed = capsys.readouterr().out
+    assert printed.count(" ok") == 3
+    _, *speeds, busy, peak = printed.splitlines()[4].strip("|").split("|")
+    assert min(map(float, speeds)) > 0 and 0 < int(busy.strip(" %")) <= 100 and int(peak) > 0
     drift = iter(range(99))
     monkeypatch.setattr(device_check, "decode", lambda *a: lerag.decode(*a) + next(drift) / 255)
     assert main(command) == 1

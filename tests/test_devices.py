@@ -10,10 +10,17 @@ from torch.utils._pytree import tree_map
 
 import lerag_torch as lerag
 from lerag_torch.jpeg import dct
+from lerag_torch.model import compilation
 from lerag_torch.model.compilation import compile_loop
+from lerag_torch.model.presets import PRESETS
 from lerag_torch.pipeline import models
 
 JPEG = lerag.compress(tensor(photo(24, 32))[None], 20)
+
+
+@pytest.fixture(params=PRESETS)
+def preset(request):
+    return request.param
 
 
 def traceable(preset):
@@ -78,6 +85,44 @@ def test_the_dct_avoids_tf32_on_cuda():
         assert dct._matmul_may_round("cuda")
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+def test_compiled_code_takes_float64_for_the_dct_only_under_tf32():
+    graphs = []
+    compiled = torch.compile(dct.block_dct, backend=lambda graph, _: graphs.append(graph) or graph)
+    with FakeTensorMode():
+        planes = torch.empty(1, 8, 8, device="cuda")
+        compiled(planes)
+        torch.backends.cuda.matmul.allow_tf32 = True
+        try:
+            compiled(planes)
+        finally:
+            torch.set_float32_matmul_precision("highest")
+    assert ["double" in each.code for each in graphs] == [False, True]
+
+
+def test_a_recurring_shape_is_replayed_and_its_results_are_copied_out(monkeypatch):
+    """The stand-in spoils each result at its next call, as a CUDA graph may."""
+    given, files = [], [encode(photo(*size, "L")) for size in ((200, 200), (208, 200))]
+
+    def replaying(function, mode=None, **_):
+        def replay(stage, estimate):
+            for old in given:
+                old.planes.zero_(), old.memory.state.zero_(), old.memory.offsets.zero_()
+            given.append(function(stage, estimate))
+            return given[-1]
+
+        return replay if mode == "reduce-overhead" else function
+
+    monkeypatch.setattr(torch, "compile", replaying)
+    monkeypatch.setattr(compilation, "_can_replay", lambda _: True)
+    monkeypatch.setattr(compilation, "_ITERATIONS_BEFORE_A_GRAPH", 2)
+    model = lerag.LERaG.from_preset("fast")
+    compile_loop(model.luma, any_size=True)
+    with torch.no_grad():
+        for data in (*files, files[0], files[0]):
+            assert torch.equal(model(lerag.read_jpeg(data))[0], lerag.decode(data, "fast", "cpu"))
+    assert len(given) == 4
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from nbclient import NotebookClient
 from samples import photo
 
 from lerag_torch.cli.main import build_parser, main
-from lerag_torch.model.presets.storage import SHIPPED
+from lerag_torch.model.storage.files import SHIPPED
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -11,8 +11,8 @@ from samples import cropped, encode, libjpeg_encode, reopened, scene
 
 import lerag_torch as lerag
 from lerag_torch.analysis import offsets
-from lerag_torch.analysis.steps import LOW_FREQUENCIES
 from lerag_torch.history.record import level_of, strength_of
+from lerag_torch.jpeg.steps import LOW_FREQUENCIES
 
 
 def table_of(image, number=0):
@@ -102,10 +102,10 @@ def test_a_trellis_does_not_look_like_a_second_save():
 
 
 @pytest.mark.parametrize("scale", [0.8, 1.5])
-def test_resized_pictures_go_grid_free_and_harder_when_worse(scale):
+def test_pictures_without_a_grid_go_grid_free_and_harder_when_worse(scale):
     size = [round(side * scale) for side in scene().size]
     worse, better = (
-        lerag.analyse(encode(reopened(scene(), quality=q).resize(size), quality=90))
+        lerag.analyse(encode(reopened(scene(), quality=q).rotate(3, 3).resize(size), quality=90))
         for q in (10, 35)
     )
     assert worse.route == better.route == "grid-free"

@@ -1,7 +1,10 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
+from importlib import metadata
 from pathlib import Path
 
 from PIL import Image
@@ -10,6 +13,14 @@ from samples import photo
 from lerag_torch.model.presets import PRESETS
 
 ROOT = Path(__file__).parent.parent
+
+
+def test_installing_beside_a_hosts_torch_cannot_replace_it():
+    """These pin one release of torch, or ask for one that does."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    for name in (re.match(r"[\w-]+", each)[0] for each in project["dependencies"]):
+        needed = [each for each in metadata.requires(name) or () if "extra" not in each]
+        assert not re.search(r"torch(vision|audio| ?\(?==)", " ".join([name, *needed])), name
 
 
 def test_an_install_from_git_holds_everything_that_decoding_needs(tmp_path):

@@ -10,7 +10,7 @@ from samples import photo
 
 import lerag_torch as lerag
 from lerag_torch.cli.main import main
-from lerag_torch.model.presets.storage import SHIPPED
+from lerag_torch.model.storage.files import SHIPPED
 from lerag_torch.training.checkpoint import load_checkpoint
 
 FILES = Path(__file__).with_name("format_1")

@@ -11,9 +11,9 @@ from sklearn.linear_model import LinearRegression
 
 import lerag_torch as lerag
 from lerag_torch.jpeg.coefficients import bins_of
+from lerag_torch.model.layers.trained_stage import BlockContext
 from lerag_torch.model.loop import VIEWS
 from lerag_torch.model.presets.trained import TrainedLoop
-from lerag_torch.model.presets.trained_stage import BlockContext
 from lerag_torch.support.images import to_8_bits
 from lerag_torch.training.crops import Crops
 from lerag_torch.training.decoder_task import DecoderTask

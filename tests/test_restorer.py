@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 
 import lerag_torch as lerag
 from lerag_torch.cli.main import main
-from lerag_torch.model.presets.storage import SHIPPED
+from lerag_torch.model.storage.files import SHIPPED
 
 SIDE = 160
 

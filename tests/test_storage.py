@@ -6,7 +6,7 @@ import torch
 from samples import encode, photo
 
 import lerag_torch as lerag
-from lerag_torch.model.presets import storage
+from lerag_torch.model.storage import files
 
 DATA = encode(photo(16, 24), quality=20)
 
@@ -28,7 +28,7 @@ def test_weights_survive_a_round_trip_and_are_never_overwritten_unasked(preset, 
 
 def test_repeated_decodes_do_not_reload_weights(monkeypatch):
     first = lerag.decode(DATA, "fast")
-    monkeypatch.delattr(storage, "read_tensors")
+    monkeypatch.delattr(files, "read_tensors")
     assert torch.equal(lerag.decode(DATA, "fast"), first)
 
 

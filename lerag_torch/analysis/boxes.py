@@ -81,11 +81,14 @@ def find_boxes(
     boxes = _merged(_rough_boxes(sheet, limit))
     for _ in range(2):  # A border shows better once the sides next to it are right.
         boxes = _merged(_settled(sheet, box, limit, stops_at_ink) for box in boxes)
-    parts = (
-        part
-        for box in boxes
-        for part in ([box] if is_one and is_one(box) else _split_at_gutters(sheet, box))
-    )
+    parts = []
+    for box in boxes:
+        own = [box] if is_one and is_one(box) else _split_at_gutters(sheet, box)
+        # Neighbours of different sizes have sides of their own.
+        settled = [_settled(sheet, part, limit, stops_at_ink) for part in own if own[1:]]
+        others = [other for other in boxes if other != box]
+        are_apart = len(_merged([*settled, *others])) == len(own) + len(others)
+        parts += settled if settled and are_apart else own
     return [part for part in parts if min(part[2:]) >= min(SMALLEST_SIDE, *limit[2:])]
 
 

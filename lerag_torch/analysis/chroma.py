@@ -16,9 +16,7 @@ from ..jpeg.dct import BLOCK, block_dct, block_idct
 from ..jpeg.encoder import SUBSAMPLINGS
 from ..jpeg.recovery import chroma_samples
 from ..jpeg.sampling import downsample, interpolate
-from ..jpeg.tables import libjpeg_tables
-from .grids import as_table
-from .steps import (
+from ..jpeg.steps import (
     LOW_FREQUENCIES,
     Fit,
     all_steps,
@@ -27,6 +25,8 @@ from .steps import (
     lattice_evidence,
     off_lattice,
 )
+from ..jpeg.tables import libjpeg_tables
+from .grids import as_table
 
 # The windows' side, in which every layout has whole units.
 SIDE = 288

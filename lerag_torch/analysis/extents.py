@@ -12,11 +12,11 @@ from torch import Tensor
 from ..history.damage_map import CELL
 from ..history.record import Box, Compression
 from ..jpeg.dct import BLOCK, block_dct, to_blocks
+from ..jpeg.steps import LOW_FREQUENCIES, off_lattice
 from ..support.tiles import joined, tiles_of
 from ..support.windows import Window, cut, inside
 from .boxes import Array, Sheet, cells_of, find_boxes
 from .grids import ROUNDING
-from .steps import LOW_FREQUENCIES, off_lattice
 from .survey import Survey
 from .windows import Probe
 
@@ -27,6 +27,8 @@ _PARTING_COSINE = 0.2
 # The map calls a cell clean under these log odds.
 _CLEAN = -1.0
 _STRAY_SHARE = 0.02
+# A picture has at least this many busy blocks on the grid for each that is off it.
+_LEAST_OWN = 0.25
 
 
 class Part(NamedTuple):
@@ -112,7 +114,7 @@ def _exact(sheet: Sheet, cells: Array, save: Compression, limit: Box) -> list[Pa
     parts = []
     for box in find_boxes(sheet._replace(odds=odds), limit, stops_at_ink=True, is_one=is_one):
         foreign, failing = (each[cells_of(box)] for each in (is_foreign, misfit > 5 * ROUNDING))
-        if not fits[cells_of(box)][is_busy[cells_of(box)] > 0].any():
+        if (fits & (is_busy > 0))[cells_of(box)].sum() <= _LEAST_OWN * foreign.sum():
             continue
         # With nothing else in the image, a block that clipping has spoilt is still best decoded.
         if box == limit and foreign.sum() <= min(foreign.size // 200, 16):

@@ -10,10 +10,7 @@ from torch import Tensor
 
 from ..history.record import Compression, Corner, Table
 from ..jpeg.dct import BLOCK
-from ..jpeg.tables import damage_level, nearest_quality
-from . import offsets
-from .plausibility import plausibility
-from .steps import (
+from ..jpeg.steps import (
     LOW_FREQUENCIES,
     NOISES,
     all_steps,
@@ -25,6 +22,9 @@ from .steps import (
     off_lattice,
     standard_tables,
 )
+from ..jpeg.tables import damage_level, nearest_quality
+from . import offsets
+from .plausibility import plausibility
 from .survey import Survey
 from .windows import Probe, Windows, last_tables, luma_windows
 

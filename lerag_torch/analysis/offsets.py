@@ -12,8 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..jpeg.dct import BLOCK, block_dct, block_idct, dct_matrix
+from ..jpeg.steps import BINS_PER_LEVEL, LOW_FREQUENCIES, all_steps, off_lattice, standard_tables
 from ..support.buffers import constant
-from .steps import BINS_PER_LEVEL, LOW_FREQUENCIES, all_steps, off_lattice, standard_tables
 from .windows import Windows
 
 _BINS = 1024

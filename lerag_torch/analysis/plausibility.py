@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .steps import LOW_FREQUENCIES, distinct
+from ..jpeg.steps import LOW_FREQUENCIES, distinct
 
 # The mean change of a step's logarithm from one low frequency to the next: 0.2 in libjpeg's tables.
 _ROUGHEST_TABLE = 0.28

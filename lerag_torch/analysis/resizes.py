@@ -14,12 +14,12 @@ from ..history.record import Box, Compression, Resize
 from ..jpeg.dct import BLOCK
 from ..jpeg.resizing import KERNELS
 from ..jpeg.sampling import interpolate
+from ..jpeg.steps import LARGEST_STEP, LOW_FREQUENCIES, Fit, distinct, fit_table, lattice_evidence
 from ..support.windows import Window, cut, inside, largest
 from .boxes import Sheet, cells_of
 from .chroma import find_chroma
 from .grids import as_save, lattices_of, noise_bound
 from .periods import likeliest_periods
-from .steps import LARGEST_STEP, LOW_FREQUENCIES, Fit, distinct, fit_table, lattice_evidence
 from .survey import Survey
 from .unresizing import Geometry, Patches
 from .windows import Probe
@@ -27,7 +27,7 @@ from .windows import Probe
 # In pixels: the part whose period is measured, and the patches that are taken back to the source.
 _PROFILED, _PATCH, _SMALLEST = 512, 256, 64
 _GUESSES, _REFINEMENTS = 2, 2
-_ROUND_SCALES, _NEAR_ROUND = 20, 0.004
+_ROUND_SCALES, _NEAR_ROUND = 20, 0.008
 _SAMPLES, _COLOUR_SAMPLES = 128, 192
 _CHANCE, _PROMISING = 3.0, 18.0
 _LOWER = [each for each in range(1, 64) if sum(divmod(each, BLOCK)) < 5]

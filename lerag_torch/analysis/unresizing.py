@@ -10,8 +10,8 @@ from ..history.record import Corner
 from ..jpeg.colour import pixel_changes
 from ..jpeg.dct import BLOCK, block_dct, block_idct
 from ..jpeg.resizing import KERNELS, Axis, apply
+from ..jpeg.steps import off_lattice
 from ..support.windows import Window, cut
-from .steps import off_lattice
 from .survey import Survey
 from .windows import Probe
 
@@ -189,7 +189,9 @@ class Source(NamedTuple):
         whole = self.areas() > 0
         unmoved = whole & (self.block_sums(self.patches.clipped.flatten(0, 1)) < 2)
         is_busy = whole & (block_dct(self.planes[:, :1])[..., 1:].abs().amax(-1) > _BUSY)
-        is_enough = (unmoved & is_busy).sum((2, 3), True) > _LEAST_UNCLIPPED * is_busy.sum((2, 3), True)
+        is_enough = (unmoved & is_busy).sum((2, 3), True) > _LEAST_UNCLIPPED * is_busy.sum(
+            (2, 3), True
+        )
         return unmoved.where(is_enough, whole)
 
     def blocks(self) -> Tensor:

@@ -41,7 +41,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("-f", "--force", action="store_true", help="overwrite an existing file")
     parser.set_defaults(run=_export)
 
-    summary = "compare a GPU's results and speed with the CPU's"
+    summary = "measure a device's speed, and compare its results with the CPU's"
     parser = commands.add_parser("check", help=summary, description=summary)
     parser.add_argument("--presets", nargs="+", choices=PRESETS, default=PRESETS)
     parser.add_argument("--size", type=positive, default=1024, help="of the picture; default: 1024")
@@ -104,21 +104,23 @@ def _check(options: argparse.Namespace) -> int:
     if options.size < 16:
         raise ValueError("--size must be 16 or more")
     device = start_torch(options)
-    if options.device is None and device.type == "cpu":
-        raise ValueError("there is no CUDA device; name another with --device, such as mps")
     import torch
 
+    from .. import __version__
     from ..evaluation.device_check import check_device
     from ..evaluation.scoring import format_table
+    from ..evaluation.throughput import measure_throughput
 
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device
-    print(
-        f"{name} against {torch.get_num_threads()} CPU threads, torch {torch.__version__}",
-        flush=True,
-    )
+    side, threads = max(options.size // 4, 16), torch.get_num_threads()
+    versions = f"lerag {__version__}, torch {torch.__version__}"
+    print(f"{name}, {threads} CPU threads, {versions}; batches of {side}x{side}\n", flush=True)
     try:
+        print(format_table(measure_throughput(device, options.presets, side), True), flush=True)
+        if options.device is None and device.type == "cpu":
+            return 0
         rows = check_device(device, options.presets, options.size)
     except NotImplementedError as error:
         raise ValueError(f"{device} lacks an operator: {error}") from error
-    print(format_table(rows))
+    print(f"\n{format_table(rows, True)}")
     return int(any(row["verdict"] != "ok" for row in rows))

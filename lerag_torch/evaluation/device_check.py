@@ -26,7 +26,7 @@ _STRENGTH = 40
 
 def check_device(device: torch.device, presets: Sequence[str], side: int) -> list[Row]:
     """A row for each preset and route, on a generated colour picture of `side` pixels a side."""
-    picture = _picture(side)
+    picture = sample_picture(side)
     data = encode_jpeg(picture, 20)
     cropped = encode_jpeg(from_pillow(Image.open(io.BytesIO(data)))[:, 3:, 5:], 90)
     rows = []
@@ -63,7 +63,7 @@ def _compare(work: Callable[[torch.device], Tensor], device: torch.device, side:
     }
 
 
-def _picture(side: int) -> Tensor:
+def sample_picture(side: int) -> Tensor:
     """Drawings under a texture, so that every part of the models has work to do."""
     drawing = from_pillow(to_pillow(draw_graphic(random.Random(1))).resize((side, side)))
     grain = torch.randn(1, side, side, generator=torch.Generator().manual_seed(0))

@@ -98,7 +98,7 @@ def means(rows: Iterable[Row], keys: Sequence[str] = ("quality", "method")) -> l
     ]
 
 
-def format_table(rows: Sequence[Row]) -> str:
+def format_table(rows: Sequence[Row], markdown: bool = False) -> str:
     """Aligned text, with a dash where a row lacks a column."""
 
     def cell(value: object) -> str:
@@ -107,6 +107,9 @@ def format_table(rows: Sequence[Row]) -> str:
     names = _columns(rows)
     cells = [names, *([cell(row.get(name, "-")) for name in names] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    if markdown:
+        cells.insert(1, ["-" * width for width in widths])
+        return "\n".join(f"| {' | '.join(map(str.rjust, line, widths))} |" for line in cells)
     return "\n".join("  ".join(map(str.rjust, line, widths)) for line in cells)
 
 

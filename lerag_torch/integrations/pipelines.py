@@ -17,7 +17,7 @@ from ..jpeg.coefficients import JpegCoefficients
 from ..jpeg.orientation import orient, unorient
 from ..jpeg.recovery import from_pixels, likeliest_subsamplings
 from ..model.decoder import LERaG
-from ..model.presets.storage import preset_like
+from ..model.storage.files import preset_like
 from ..picture import to_unit_range
 from ..pipeline.single import Pipeline, Settings
 from ..reading.signatures import SOI

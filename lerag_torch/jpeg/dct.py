@@ -41,10 +41,13 @@ def exact_matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _matmul_may_round(device: str) -> bool:
-    if torch.compiler.is_compiling():
-        return device == "cuda"  # The setting cannot be traced.
     backend = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn}.get(device)
     return backend is not None and backend.matmul.fp32_precision in ("bf16", "tf32")
+
+
+# What `torch.compiler.assume_constant_result` does, without its slow import. The compiler cannot
+# trace the setting, but it compiles again when TF32 is switched.
+_matmul_may_round._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def block_dct(planes: Tensor, steps: Tensor | None = None) -> Tensor:

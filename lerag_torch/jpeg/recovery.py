@@ -7,9 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..errors import JpegError
 from .coefficients import JpegCoefficients, with_sizes
 from .colour import component_changes, to_components
-from .dct import BLOCK, block_dct
+from .dct import BLOCK, block_dct, to_blocks
 from .encoder import (
     SUBSAMPLINGS,
     Quality,
@@ -20,8 +21,8 @@ from .encoder import (
     straight_through,
 )
 from .hard_decoder import hard_decode
-from .quality_estimate import estimate_quality
 from .sampling import Ratio, downsample, pad_to_multiple
+from .steps import distinct, exact_qualities
 
 _UPSAMPLERS = ("bilinear", "nearest")
 # The inverse of the filter (1, 6, 1) / 8, as far as it matters.
@@ -33,6 +34,9 @@ _SEARCH_STEPS = 24
 _ROUNDING = 2.0
 # Another layout must fit this much better to displace a more common one.
 _CLEARLY_BETTER = 0.98
+# The log-likelihood ratio against "never quantized" that counts as a grid.
+_CONVINCING = 12.0
+_MOST_BLOCKS = 4096
 
 
 def from_pixels(
@@ -64,7 +68,7 @@ def from_pixels(
         components = to_components(images).round()
         if quality is None and tables is None:
             clipped = ((images < 0.5 / 255) | (images > 254.5 / 255)).any(1)
-            quality = list(map(estimate_quality, components[:, 0], clipped))
+            quality = _estimated_qualities(components[:, 0], clipped)
     steps = component_tables(images, 0 if quality is None else quality, tables)
     if images.shape[1] == 1:
         decoder = PixelDecoder(images, steps, subsampling or "4:4:4", "nearest")
@@ -209,6 +213,29 @@ class PixelDecoder:
             upsampler = self.upsampler if deblur else "nearest"
             planes += chroma_samples(components[:, 1:], self.ratio, upsampler).split(1, 1)
         return [pad_to_multiple(plane, BLOCK, BLOCK) for plane in planes]
+
+
+def _estimated_qualities(luma: Tensor, clipped: Tensor) -> list[int]:
+    """For planes (B, H, W) in gray levels; `clipped` marks 0 and 255."""
+    height, width = (side - side % BLOCK for side in luma.shape[1:])
+    if not height or not width:
+        raise JpegError("no JPEG grid can be found in less than 8x8 pixels; pass quality or tables")
+    blocks = block_dct(luma[:, :height, :width].float()).flatten(1, 2)
+    spoiled = to_blocks(clipped[:, :height, :width]).any(-1, keepdim=True).flatten(1, 2)
+    # Clipping moves coefficients off their grid, so those blocks are the last resort.
+    both = torch.cat([blocks * ~spoiled, blocks])[:, :: math.ceil(blocks.shape[1] / _MOST_BLOCKS)]
+    qualities, evidence = (each.view(2, -1) for each in exact_qualities(distinct(both, True)))
+    # Flat pixels fit every grid, and have nothing to restore.
+    found = (blocks[..., 1:].abs().amax((1, 2)) < _ROUNDING) * 100
+    for number in (1, 0):
+        found = qualities[number].where(evidence[number] > _CONVINCING, found)
+    if 0 in (listed := found.tolist()):
+        raise JpegError(
+            "these pixels show no JPEG grid of a libjpeg quality: they were never compressed, were "
+            "cropped, resized or edited since, or had other or very fine tables (pass those as "
+            "tables)"
+        )
+    return listed
 
 
 def _guesses(

@@ -1,16 +1,21 @@
 """Opt-in `torch.compile`, which falls back to eager execution where it cannot work."""
 
+import threading
 import warnings
+from collections import Counter
 
 import torch
+from torch.utils._pytree import tree_map_only
 
+from .layers.trained_stage import grids
 from .loop import Estimate, Loop, Stage, iterate
-from .presets.trained_stage import grids
 
 # Stages differ in their patch alignment and parts, and each variant is a graph of its own.
 _MOST_GRAPHS = 64
 # Smaller planes select other kernels and so would compile again, with little to gain.
 _FEWEST_BLOCKS, _FEWEST_BLOCKS_A_SIDE = 512, 4
+# A CUDA graph keeps memory for its shape, so only a few shapes that keep coming back get one.
+_MOST_SHAPES, _ITERATIONS_BEFORE_A_GRAPH = 8, 16
 
 
 def _with_linked_sizes(estimate: Estimate) -> Estimate:
@@ -31,10 +36,23 @@ def _graph_step(stage: Stage, estimate: Estimate) -> Estimate:
     return stage.graph_step(_with_linked_sizes(estimate))
 
 
+def _iteration(stage: Stage, estimate: Estimate) -> Estimate:
+    return iterate(stage, _with_linked_sizes(estimate))
+
+
+def _can_replay(estimate: Estimate) -> bool:
+    """Torch keeps its CUDA graphs for the main thread."""
+    is_main = threading.current_thread() is threading.main_thread()
+    return estimate.planes.is_cuda and is_main and not torch.is_grad_enabled()
+
+
 class _CompiledIteration:
     def __init__(self, any_size: bool) -> None:
         self.steps = [torch.compile(step, dynamic=False) for step in (_sparse_step, _graph_step)]
+        self.replayed = torch.compile(_iteration, dynamic=False, mode="reduce-overhead")
         self.any_size, self.failed = any_size, False
+        self.met: Counter[torch.Size] = Counter()
+        self.recorded: set[torch.Size] = set()
 
     def __call__(self, stage: Stage, estimate: Estimate) -> Estimate:
         rows, columns = estimate.bins.indices.shape[2:4]
@@ -56,13 +74,28 @@ class _CompiledIteration:
 
     def _run(self, stage: Stage, estimate: Estimate) -> Estimate:
         with torch._dynamo.config.patch(recompile_limit=_MOST_GRAPHS):
+            if _can_replay(estimate) and self._recurs(estimate.planes.shape):
+                result = self.replayed(stage, self._marked(estimate))
+                # The next replay of any graph may overwrite what this one gave.
+                fresh = tree_map_only(torch.Tensor, torch.clone, (result.planes, result.memory))
+                return estimate.advance(*fresh)
             # On a CPU, the graph step's compiled backward pass takes twice as long as its own.
             is_slower = torch.is_grad_enabled() and estimate.planes.is_cpu
             for step in (self.steps[0], _graph_step) if is_slower else self.steps:
-                for tensor, axis, _ in grids(estimate) if self.any_size else ():
-                    torch._dynamo.maybe_mark_dynamic(tensor, [axis, axis + 1])
-                estimate = step(stage, estimate)
+                estimate = step(stage, self._marked(estimate))
         return estimate
+
+    def _marked(self, estimate: Estimate) -> Estimate:
+        for tensor, axis, _ in grids(estimate) if self.any_size else ():
+            torch._dynamo.maybe_mark_dynamic(tensor, [axis, axis + 1])
+        return estimate
+
+    def _recurs(self, shape: torch.Size) -> bool:
+        if len(self.recorded) < _MOST_SHAPES:
+            self.met[shape] += 1
+            if self.met[shape] > _ITERATIONS_BEFORE_A_GRAPH:
+                self.recorded.add(shape)
+        return shape in self.recorded
 
 
 def compile_loop(loop: Loop, any_size: bool) -> None:

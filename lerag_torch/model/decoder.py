@@ -13,8 +13,8 @@ from ..jpeg.orientation import orient
 from ..jpeg.sampling import fit
 from .components import Component, restore_components, to_image
 from .loop import Estimate, Loop, rms_change
-from .presets import storage
-from .presets.migration import adopt_shapes
+from .storage import files
+from .storage.migration import adopt_shapes
 from .texture import whole_grain
 
 
@@ -63,16 +63,16 @@ class LERaG(nn.Module):
     @classmethod
     def from_preset(cls, preset: str = "balanced", **settings: Any) -> "LERaG":
         """A new "balanced", "best", "fast" or "paper" model. Only "paper" takes settings."""
-        return cls(*storage.load_preset(preset, **settings))
+        return cls(*files.load_preset(preset, **settings))
 
     @classmethod
     def from_weights(cls, path: str | os.PathLike[str]) -> "LERaG":
         """The model in a file from `save_weights`, `lerag train` or `lerag train-dictionary`."""
-        return cls(*storage.load_weights(path))
+        return cls(*files.load_weights(path))
 
     def save_weights(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the parameters and configuration as safetensors."""
-        storage.write_tensors(path, *storage.described(self.luma, self.chroma), overwrite)
+        files.write_tensors(path, *files.described(self.luma, self.chroma), overwrite)
 
     @property
     def device(self) -> torch.device:

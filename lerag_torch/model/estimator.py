@@ -12,8 +12,7 @@ from ..jpeg.dct import BLOCK, block_dct, dct_matrix, to_blocks
 from ..jpeg.sampling import pad_to_multiple, repeat_edges
 from ..support.buffers import without_autocast
 from ..support.files import PathLike
-from .presets import storage
-from .presets.layers import (
+from .layers.cells import (
     CELL,
     CELL_AREA,
     add_blocks,
@@ -22,6 +21,7 @@ from .presets.layers import (
     planes_to_cells,
     read_blocks,
 )
+from .storage import files
 
 _ATOMS, _FINE, _COARSE, _WIDE, _HEAD = 48, 40, 64, 64, 16
 # The layers that an estimator of format 2 lacks. As they are built, they change nothing.
@@ -72,22 +72,20 @@ class Estimator(nn.Module):
         self.refine = linear(_HEAD, 1, gain=0.0)
 
     @classmethod
-    def from_weights(
-        cls, path: PathLike = storage.SHIPPED / "estimator.safetensors"
-    ) -> "Estimator":
+    def from_weights(cls, path: PathLike = files.SHIPPED / "estimator.safetensors") -> "Estimator":
         """The estimator in a file; by default, the shipped one."""
-        with storage.loading(path, storage.ESTIMATOR) as (_, tensors, _):
+        with files.loading(path, files.ESTIMATOR) as (_, tensors, _):
             estimator = cls().float()
             estimator.load_state_dict(tensors)
         return estimator
 
     def save_weights(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the parameters as safetensors."""
-        storage.write_tensors(path, *self.described(), overwrite)
+        files.write_tensors(path, *self.described(), overwrite)
 
-    def described(self) -> storage.Described:
+    def described(self) -> files.Described:
         """What a file holds of it."""
-        return storage.ESTIMATOR, self.state_dict(), {}
+        return files.ESTIMATOR, self.state_dict(), {}
 
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
         if f"{prefix}vote.weight" in state and f"{prefix}refine.weight" not in state:

@@ -88,6 +88,7 @@ def _for_each(values: Sequence[float], like: Tensor) -> Tensor:
 def _batches(jobs: Sequence[Job], mixes_sizes: bool) -> Iterator[list[Job]]:
     groups: dict[Hashable, list[Job]] = defaultdict(list)
     for job in jobs:
-        groups[job.kind, mixes_sizes or getattr(job, "source_size", job.size)].append(job)
+        own_size = job.source_size if isinstance(job, through_bins.Job) else job.size
+        groups[job.kind, None if mixes_sizes else own_size].append(job)
     for group in groups.values():
         yield from in_batches(group, lambda job: job.size)

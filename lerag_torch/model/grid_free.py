@@ -13,12 +13,12 @@ from ..jpeg.sampling import downsample, fit, interpolate, pad_to_multiple, upsam
 from ..jpeg.tables import libjpeg_tables
 from ..support.buffers import constant
 from ..support.files import PathLike
+from .layers.cells import CELL, cells_to_planes
+from .layers.slopes import guided_upsample
 from .loop import full_precision
-from .presets import storage
-from .presets.layers import CELL, cells_to_planes
-from .presets.migration import adopt_shapes
-from .presets.slopes import guided_upsample
 from .presets.soft_limits import SoftLimitLoop
+from .storage import files
+from .storage.migration import adopt_shapes
 
 # Chroma is restored at half size, where nearly every encoder keeps it.
 _HALF = (2, 2)
@@ -67,7 +67,7 @@ class GridFree(nn.Module):
 
     def save_weights(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the parameters and configuration as safetensors."""
-        storage.write_tensors(path, *storage.described(self.luma, self.chroma), overwrite)
+        files.write_tensors(path, *files.described(self.luma, self.chroma), overwrite)
 
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
         adopt_shapes(self.luma, self.chroma, state, prefix)

@@ -14,8 +14,8 @@ from ..jpeg.extent import Extent, edged, masked
 from ..jpeg.sampling import repeat_edges
 from ..support.buffers import constant
 from ..support.files import PathLike
-from .presets import storage
-from .presets.layers import convolve, linear
+from .layers.cells import convolve, linear
+from .storage import files
 
 # In samples: the shifted grid, and a block for each convolution.
 REACH = 3 * BLOCK
@@ -26,7 +26,7 @@ _PERIOD = 67
 # sky their share, and spares edges, where much of the error is ringing.
 _GAIN, _EXPONENT, _LOW_CUT = 2.25, 0.58, 1.5
 _AMOUNT_EXPONENT = 0.88
-_SURELY_FLAT, _SURELY_GRAINY = -1.5, 0.5
+_SURELY_FLAT, _SURELY_GRAINY = -0.4, 1.4
 
 
 class Expected(NamedTuple):
@@ -51,16 +51,16 @@ class Texture(nn.Module):
         self.write = linear(_WIDTH, 65, gain=0.3)
 
     @classmethod
-    def from_weights(cls, path: PathLike = storage.SHIPPED / "texture.safetensors") -> "Texture":
+    def from_weights(cls, path: PathLike = files.SHIPPED / "texture.safetensors") -> "Texture":
         """The one in a file; by default, the shipped one."""
-        with storage.loading(path, storage.TEXTURE) as (_, tensors, _):
+        with files.loading(path, files.TEXTURE) as (_, tensors, _):
             model = cls().float()
             model.load_state_dict(tensors)
         return model
 
     def save_weights(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the parameters as safetensors."""
-        storage.write_tensors(path, storage.TEXTURE, self.state_dict(), {}, overwrite)
+        files.write_tensors(path, files.TEXTURE, self.state_dict(), {}, overwrite)
 
     def forward(self, planes: Tensor, steps: Tensor, extent: Extent | None = None) -> Expected:
         own = block_dct(planes)[:, 0]

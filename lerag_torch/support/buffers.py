@@ -72,11 +72,6 @@ def sum_after_frame(planes: Tensor, other: Tensor, length: int, value: float) ->
     return result
 
 
-def subtract_product(total: Tensor, one: Tensor, other: Tensor) -> Tensor:
-    """`total - one * other`. May overwrite `total`."""
-    return torch.addcmul(total, one, other, value=-1, out=reuse(total))
-
-
 def packed(view: Tensor) -> Tensor:
     """`view.contiguous()`, several times faster if the last axis is 4 adjacent floats."""
     is_plain = type(view) is Tensor and view.is_cpu and view.dtype == torch.float32

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..model.presets.storage import read_tensors, write_tensors
+from ..model.storage.files import read_tensors, write_tensors
 
 
 def save_checkpoint(path: Path, state: dict[str, Any]) -> None:

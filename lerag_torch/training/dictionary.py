@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..model.presets.storage import write_tensors
 from ..model.priors.patches import PATCH
+from ..model.storage.files import write_tensors
 from ..support.files import check_destination
 from ..support.images import find_images, load_image
 from .ksvd import ksvd

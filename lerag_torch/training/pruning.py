@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..jpeg.bins import Bins
+from ..model.layers.sparse import TrainedSparseStep
 from ..model.loop import Estimate
 from ..model.presets.trained import TrainedLoop
-from ..model.presets.trained_stage import TrainedSparseStep
 
 _RIDGE = 1e-4
 
@@ -37,7 +37,7 @@ def _pruned_step(
     step: TrainedSparseStep, atoms: int, estimate: Estimate, active: Tensor
 ) -> Iterator[tuple[str, Tensor]]:
     codes, energies = step.analyse(estimate.planes, None)
-    rejected = step.rejected(codes, energies.clone(), active).flatten(0, -2)
+    rejected = step.rejected(codes, energies, active).flatten(0, -2)
     energies = energies.flatten(0, -2)
     means = energies.mean(0)
     grams = [_gram(energies - means), _gram(rejected)]

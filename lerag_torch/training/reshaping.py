@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import cast
 
 from ..jpeg.bins import Bins
+from ..model.layers.trained_stage import TrainedStage
 from ..model.presets.architecture import Architecture
-from ..model.presets.storage import Trained
 from ..model.presets.trained import TrainedLoop
-from ..model.presets.trained_stage import TrainedStage
+from ..model.storage.files import Trained
 from .pruning import pruned
 
 

@@ -14,12 +14,13 @@ from ..model.decoder import LERaG
 from ..model.estimator import Estimator
 from ..model.grid_free import GridFree
 from ..model.loop import VIEWS
-from ..model.presets import PRESETS, storage
+from ..model.presets import PRESETS
 from ..model.presets.architecture import ARCHITECTURES, GRID_FREE_ARCHITECTURES, Architecture
 from ..model.presets.paper import PaperLoop
 from ..model.presets.paper_fit import PaperFit
 from ..model.presets.soft_limits import SoftLimitLoop
 from ..model.presets.trained import TrainedLoop
+from ..model.storage import files
 from ..model.texture import Texture
 from .crops import Crops
 from .decoder_task import DecoderTask
@@ -100,7 +101,7 @@ def _initial_loop(recipe: Recipe, part: str, crops: dict[str, Crops]) -> Trained
     shapes = GRID_FREE_ARCHITECTURES if recipe.model == "grid-free" else ARCHITECTURES
     shape = shapes[recipe.preset][PARTS.index(part)]
     if recipe.model == "grid-free" and source:
-        loop: object = storage.load_grid_free(source)[PARTS.index(part)]
+        loop: object = files.load_grid_free(source)[PARTS.index(part)]
     elif recipe.model == "grid-free":
         # The decoder already knows what JPEG does to a picture, and most layers are shared.
         loop = fresh = SoftLimitLoop(shape, guided=part == "chroma")

@@ -15,7 +15,7 @@ class Architecture:
         mapped: a grid-free loop reads the damage map, and sets the width of its own limits.
         polish: the channels of a grid-free chroma loop's last step, at full size.
         views: how many flips of the planes are restored and averaged, from 1 to 4.
-        ramps: chroma ends with the hand-set guards of format 1, in place of the trained ones.
+        restrained: chroma has a layer that holds its upsampling back.
     """
 
     stages: int
@@ -25,7 +25,7 @@ class Architecture:
     graph_stages: int
     sparse: bool = True
     views: int = 1
-    ramps: bool = True
+    restrained: bool = False
     graph_gap: int | None = None
     context: int = 0
     similar: int = 0
@@ -44,7 +44,7 @@ class Architecture:
 
 
 _LUMA = Architecture(stages=5, channels=64, atoms=128, patch=8, graph_stages=4)
-_CHROMA = Architecture(stages=4, channels=64, atoms=48, patch=8, graph_stages=4, ramps=False)
+_CHROMA = Architecture(stages=4, channels=64, atoms=48, patch=8, graph_stages=4, restrained=True)
 # Luma and chroma of each trained preset.
 ARCHITECTURES = {
     "best": (
@@ -54,7 +54,7 @@ ARCHITECTURES = {
     "balanced": (replace(_LUMA, atoms=96, graph_gap=2), _CHROMA),
     "fast": (
         Architecture(stages=2, channels=32, atoms=48, patch=8, graph_stages=1),
-        Architecture(stages=1, channels=32, atoms=32, patch=8, graph_stages=0, ramps=False),
+        Architecture(stages=1, channels=32, atoms=32, patch=8, graph_stages=0, restrained=True),
     ),
 }
 _GRID_FREE = replace(_LUMA, graph_stages=5, context=64, mapped=True)

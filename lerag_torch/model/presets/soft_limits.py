@@ -13,11 +13,11 @@ from torch import Tensor
 from ...jpeg.bins import Bins
 from ...jpeg.dct import block_dct
 from ...jpeg.extent import Extent
+from ..layers.cells import CELL_AREA, add_blocks, blocks_to_features, linear
+from ..layers.polish import Polish
+from ..layers.trained_stage import TrainedEstimate, TrainedMemory
 from .architecture import Architecture
-from .layers import CELL_AREA, add_blocks, blocks_to_features, linear
-from .polish import Polish
 from .trained import TrainedLoop
-from .trained_stage import TrainedEstimate, TrainedMemory
 
 
 class SoftLimitLoop(TrainedLoop):

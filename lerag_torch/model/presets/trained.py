@@ -11,15 +11,9 @@ from ...jpeg.bins import Bins
 from ...jpeg.dct import BLOCK
 from ...jpeg.extent import edged, masked
 from ...jpeg.sampling import FULL, Ratio, downsample, interpolate
-from ..loop import VIEWS, Estimate, Loop, Stage
-from ..priors.laplacian import mmse_offsets
-from ..priors.similar_graph import WINDOW
-from .architecture import Architecture
-from .chroma import near_colour, upsample_within_gamut
-from .layers import (
+from ..layers.cells import (
     CELL,
     CELL_AREA,
-    accumulate,
     blocks_to_features,
     cells_to_planes,
     deal_blocks,
@@ -27,9 +21,14 @@ from .layers import (
     join_cells,
     linear,
 )
-from .ramps import trust_in_check, trust_in_move
-from .slopes import confirmed_share, guided_upsample, local_slope
-from .trained_stage import TrainedEstimate, TrainedMemory, TrainedStage
+from ..layers.chroma import near_colour, upsample_within_gamut
+from ..layers.ramps import trust_in_check, trust_in_move
+from ..layers.slopes import confirmed_share, guided_upsample, local_slope
+from ..layers.trained_stage import TrainedEstimate, TrainedMemory, TrainedStage
+from ..loop import VIEWS, Estimate, Loop, Stage
+from ..priors.laplacian import mmse_offsets
+from ..priors.similar_graph import WINDOW
+from .architecture import Architecture
 
 # Quantization noise grows about as coarseness^0.7, so these units make it alike for all tables.
 _NOISE_EXPONENT = 0.7
@@ -47,7 +46,7 @@ class TrainedLoop(Loop):
         super().__init__()
         self.architecture, self.guided = architecture, guided
         self.views = VIEWS[: architecture.views]
-        if not architecture.ramps:
+        if guided:
             self.reach = min(_REACH_PER_STAGE * architecture.stages, Loop.reach)
         if architecture.similar:
             self.period = WINDOW * CELL
@@ -61,8 +60,9 @@ class TrainedLoop(Loop):
             for number in range(architecture.stages)
         )
         self.slopes = linear(channels, 2 * planes * CELL_AREA, gain=0.1) if guided else None
-        learns_restraint = guided and not architecture.ramps
-        self.restraint = linear(channels, 2 * CELL_AREA, gain=0.1) if learns_restraint else None
+        self.restraint = None
+        if guided and architecture.restrained:
+            self.restraint = linear(channels, 2 * CELL_AREA, gain=0.1)
 
     @property
     def takes_mixed_sizes(self) -> bool:
@@ -103,13 +103,13 @@ class TrainedLoop(Loop):
         )
         bias = self.read_table(table) + self.read_indices.bias + self.read_levels.bias.repeat(4)
         blocks = F.linear(features, weight)
-        return deal_blocks(accumulate(blocks, bias))
+        return deal_blocks(blocks.add_(bias))
 
     def finish(self, estimate: TrainedEstimate) -> TrainedEstimate:
         if not self.guided:
             return estimate
         bins = estimate.bins
-        kept = trust_in_move(estimate) if self.architecture.ramps else self._near_colour(bins)
+        kept = trust_in_move(estimate) if self.restraint is None else self._near_colour(bins)
         planes = bins.pixels(estimate.memory.offsets * kept[..., None])
         return estimate.advance(planes, estimate.memory)
 

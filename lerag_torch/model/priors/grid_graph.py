@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...support.buffers import is_transformed, subtract_product, sum_after_frame
+from ...support.buffers import is_transformed, reuse, sum_after_frame
 
 # (down, across) for half of the neighbours; each edge also serves the opposite direction.
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
@@ -33,7 +33,7 @@ def edge_weights(features: Tensor, cutoffs: Tensor) -> list[Tensor]:
     weights = []
     for logit, offset in zip(logits.split(1, 1), _offsets(width), strict=True):
         for step in _differences(framed, offset, width).split(1, 1):
-            logit = subtract_product(logit, step, step)
+            logit = torch.addcmul(logit, step, step, value=-1, out=reuse(logit))
         weights.append(logit.sigmoid_())
     return weights
 
@@ -81,7 +81,7 @@ def _laplacian(signal: Tensor, degree: Tensor, width: int, *weights: Tensor) -> 
     framed, result = _framed(signal, width), degree * signal
     for weight, offset in _neighbours(weights, width):
         neighbour = framed.narrow(2, width + 1 + offset, signal.shape[2])
-        result = subtract_product(result, weight, neighbour)
+        result = torch.addcmul(result, weight, neighbour, value=-1, out=reuse(result))
     return result
 
 

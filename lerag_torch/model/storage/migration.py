@@ -1,16 +1,17 @@
-"""Opening a bare `state_dict` of an earlier release, whose presets had other shapes."""
+"""Opening what earlier releases stored, when the presets had other shapes."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import count
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..loop import Loop
-from .architecture import Architecture
-from .paper import PaperLoop
-from .trained import TrainedLoop
+from ..presets.architecture import Architecture
+from ..presets.paper import PaperLoop
+from ..presets.trained import TrainedLoop
 
 
 def adopt_shapes(luma: Loop, chroma: Loop, state: Mapping[str, Tensor], prefix: str) -> None:
@@ -23,15 +24,21 @@ def adopt_shapes(luma: Loop, chroma: Loop, state: Mapping[str, Tensor], prefix: 
         return
     if not all(f"{prefix}{name}.weight" in state for name in ("luma.log_rates", "chroma.slopes")):
         return
-    is_format_1 = f"{prefix}chroma.restraint.weight" not in state and not chroma.architecture.ramps
+    is_format_1 = f"{prefix}chroma.restraint.weight" not in state and chroma.restraint is not None
     for name, loop in (("luma.", luma), ("chroma.", chroma)):
         start = prefix + name
         own = {key[len(start) :]: each for key, each in state.items() if key.startswith(start)}
         shape = _architecture_in(own, loop)
         if is_format_1:
-            shape = replace(shape, views=1, ramps=True)
+            shape = replace(shape, views=1)
         if _layers(shape) != _layers(loop.architecture):
             _rebuild(loop, shape)
+
+
+def stored_architecture(config: Mapping[str, Any]) -> Architecture:
+    """From a file's configuration. Format 2 told a chroma loop's last layer by its `ramps`."""
+    fields = {"restrained": not config.get("ramps", True)} | dict(config)
+    return Architecture(**{name: value for name, value in fields.items() if name != "ramps"})
 
 
 def _layers(shape: Architecture) -> object:
@@ -56,6 +63,7 @@ def _architecture_in(state: Mapping[str, Tensor], loop: TrainedLoop) -> Architec
         sparse=atoms > 0,
         context=length("stages.0.context.mix.weight"),
         similar=length("stages.0.similar.log_falloff"),
+        restrained="restraint.weight" in state,
         mapped="read_map.weight" in state,
         polish=length("polish.read.weight"),
     )

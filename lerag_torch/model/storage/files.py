@@ -14,11 +14,12 @@ from torch import Tensor, nn
 
 from ...support.files import PathLike, atomic_write
 from ..loop import Loop
-from . import PRESETS
-from .architecture import ARCHITECTURES, Architecture
-from .paper import PaperLoop, PaperSettings, paper_loops
-from .soft_limits import SoftLimitLoop
-from .trained import TrainedLoop
+from ..presets import PRESETS
+from ..presets.architecture import ARCHITECTURES, Architecture
+from ..presets.paper import PaperLoop, PaperSettings, paper_loops
+from ..presets.soft_limits import SoftLimitLoop
+from ..presets.trained import TrainedLoop
+from .migration import stored_architecture
 
 FORMAT_VERSION = 3
 _HEADER_KEY = "lerag_torch"
@@ -163,7 +164,7 @@ def _paper(dictionary: Tensor | PathLike | None = None, **changes: Any) -> tuple
 
 
 def _shapes(config: dict[str, Any]) -> tuple[Architecture, Architecture]:
-    return Architecture(**config["luma"]), Architecture(**config["chroma"])
+    return stored_architecture(config["luma"]), stored_architecture(config["chroma"])
 
 
 def _trained_loops(

@@ -1,8 +1,7 @@
 """Layers and layouts of the trained stages.
 
 Features go last, (B, rows, columns, C), on a grid of 4x4 cells or of 8x8 blocks. That is where
-both convolutions and linear layers are fastest. These layers also hide the
-buffer tricks, so that the stages read as maths.
+both convolutions and linear layers are fastest.
 """
 
 import torch
@@ -10,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...jpeg.sampling import repeat_edges
-from ...support.buffers import packed, reuse, stored
+from ...support.buffers import packed, stored
 
 CELL = 4
 CELL_AREA = CELL * CELL
@@ -23,44 +22,6 @@ def linear(inputs: int, outputs: int, gain: float = 1.0, bias: float = 0.0) -> n
         layer.weight.mul_(gain)
         layer.bias.fill_(bias)
     return layer
-
-
-def add_linear(total: Tensor, features: Tensor, weight: Tensor) -> Tensor:
-    """`total + features @ weight.T` in one pass. May overwrite `total`."""
-    rows = stored(total).flatten(0, -2)
-    return torch.addmm(rows, features.flatten(0, -2), weight.T, out=reuse(rows)).view_as(total)
-
-
-def accumulate(total: Tensor, part: Tensor) -> Tensor:
-    """`total + part`. May overwrite `total`."""
-    return torch.add(total, part, out=reuse(total))
-
-
-def add_product(total: Tensor, one: Tensor, other: Tensor) -> Tensor:
-    """`total + one * other`. May overwrite `total`."""
-    return torch.addcmul(total, one, other, out=reuse(total))
-
-
-def scaled(spent: Tensor, factor: Tensor | float) -> Tensor:
-    """`spent * factor`. May overwrite `spent`."""
-    return torch.mul(spent, factor, out=reuse(spent))
-
-
-def log_energy(codes: Tensor, floor: float) -> Tensor:
-    """`log(codes^2 + floor)`."""
-    energy = torch.addcmul(codes.new_full((), floor), codes, codes)
-    return stored(torch.log(energy, out=reuse(energy)))
-
-
-def gated(
-    codes: Tensor, energies: Tensor, slope: Tensor, state: Tensor, layer: nn.Linear
-) -> Tensor:
-    """`codes * sigmoid(slope * energies + layer(state))`. May overwrite `energies`."""
-    spare = reuse(energies)
-    spare = spare if spare is not None and spare.is_contiguous() else None
-    gate = torch.addcmul(layer.bias, energies, slope, out=spare)
-    gate = add_linear(gate, state, layer.weight)
-    return scaled(torch.sigmoid(gate, out=reuse(gate)), codes)
 
 
 def padded_cells(planes: Tensor, lead: int, trail: int) -> Tensor:
@@ -106,9 +67,9 @@ def deal_blocks(blocks: Tensor) -> Tensor:
 
 
 def add_blocks(cells: Tensor, blocks: Tensor) -> Tensor:
-    """`cells + deal_blocks(blocks)` in one pass. May overwrite `cells`."""
+    """`cells + deal_blocks(blocks)` in one pass."""
     dealt = blocks.unflatten(3, (2, -1)).transpose(2, 3)
-    return stored(accumulate(cells.reshape(dealt.shape), dealt)).reshape(cells.shape)
+    return stored(cells.reshape(dealt.shape) + dealt).reshape(cells.shape)
 
 
 def for_each_cell(weight: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..jpeg.dct import BLOCK
-from ..jpeg.tables import libjpeg_tables
 from ..support.buffers import constant
+from .dct import BLOCK
+from .tables import libjpeg_tables
 
 LOW_FREQUENCIES = [0, 1, 8, 9, 2, 16, 10, 17, 3, 24]
 LARGEST_STEP, BINS_PER_LEVEL = 255, 2
@@ -82,6 +82,21 @@ def lattice_evidence(coefficients: Tensor, with_dc: bool = True) -> tuple[Tensor
     return evidence, NOISES[0] * 2.0**noise
 
 
+def exact_qualities(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """The likeliest libjpeg quality of blocks (P, N, 64) that only rounding moved; its evidence."""
+    counts = _counts(blocks.abs() * BINS_PER_LEVEL + 0.5, _BINS)
+    ratios = constant(_log_ratios, _BINS, counts).unflatten(1, (len(NOISES), -1))
+    evidence = counts @ ratios[:, 0]
+    # In a flat block, all that rounding adds lands on DC.
+    evidence[:, 0] = counts[:, 0] @ ratios[:, 2]
+    best, place = _totals(evidence, standard_tables(0, evidence)[:100]).max(1)
+    return 100 - place, best
+
+
+def _totals(evidence: Tensor, tables: Tensor) -> Tensor:
+    return evidence.gather(2, (tables.T.long() - 1).expand(len(evidence), -1, -1)).sum(1)
+
+
 def gap_evidence(indices: Tensor, last: Tensor) -> Tensor:
     """The same, (P, F, 255), from the indices (P, N, F) of later saves on the same grid.
 
@@ -109,7 +124,7 @@ def fit_table(
     `fallback`, (P, 64), is the table to lean towards when the evidence cannot choose.
     """
     standard = standard_tables(component, evidence)
-    totals = evidence.gather(2, (standard.T.long() - 1).expand(len(evidence), -1, -1)).sum(1)
+    totals = _totals(evidence, standard)
     # People choose round qualities, and 50 differs from 51 only where coefficients are rare.
     totals[:, ::5] += _ROUND_QUALITY
     if fallback is not None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ...jpeg.extent import Extent, masked
 from ...jpeg.sampling import downsample, interpolate
-from .layers import convolve, linear
+from .cells import convolve, linear
 
 _PAIR = (2, 2)
 _LAYERS = 3

@@ -1,4 +1,4 @@
-"""Two hand-set guards at high qualities, on which chroma weights of format 1 rely."""
+"""Two hand-set guards at high qualities, for chroma of format 1, which has no `restraint`."""
 
 from torch import Tensor
 

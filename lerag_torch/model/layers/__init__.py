@@ -1,0 +1,1 @@
+"""The layers that the trained loops are made of."""

@@ -1,0 +1,1 @@
+"""Weights on disk, and those of earlier releases."""

@@ -1,0 +1,55 @@
+"""From facts to a history, and from that to steps, with no model."""
+
+import numpy as np
+
+from lerag_torch.history.plan import Plan, ThroughBins, UnderLimits, WithGrain
+from lerag_torch.history.record import Box, Compression, Finding, Findings, level_of
+from lerag_torch.jpeg.tables import libjpeg_tables
+from lerag_torch.planner import judge, plan
+
+SIZE = (400, 600)
+WHOLE, PART = Box(0, 0, *SIZE), Box(40, 56, 200, 300)
+
+
+def save(quality, kind, offset=(0, 0), **facts):
+    luma, chroma = (
+        tuple(map(tuple, each)) for each in np.reshape(libjpeg_tables(quality), (2, 8, 8)).tolist()
+    )
+    return Compression(offset, (luma, chroma, chroma), quality, "4:2:0", kind, **facts)
+
+
+def history_of(*parts, last=None, is_lossy=False):
+    return judge(Findings(SIZE, 3, is_lossy, last, parts))
+
+
+def steps(history, strength=None, texture=0):
+    return [(type(step), step.box) for _, step in plan(history, SIZE, 3, strength, texture).steps]
+
+
+def test_a_lossless_image_needs_more_proof_of_damage():
+    doubtful = Finding(WHOLE, (), log_odds=1.0, level=1.0)
+    assert history_of(doubtful).regions == () and steps(history_of(doubtful), texture=50) == []
+    assert steps(history_of(doubtful, is_lossy=True)) == [(UnderLimits, WHOLE)]
+    assert history_of(doubtful._replace(box=Box(0, 0, 50, 50)), is_lossy=True).route == "clean"
+
+
+def test_strength_fades_a_file_in_and_then_goes_beyond_it():
+    history = history_of(last=save(20, "file"))
+    assert plan(history, SIZE, 3, 0, 0) == Plan()
+    weak, strong = (plan(history, SIZE, 3, strength, 0) for strength in (10, 60))
+    assert (weak.decodes_file, weak.steps, weak.share) == (True, (), 10 / history.strength)
+    ((_, beyond),) = strong.steps
+    assert strong.share == 1 and beyond.level == level_of(60) - level_of(history.strength)
+
+
+def test_each_region_gets_its_own_steps_and_the_largest_speaks_for_all():
+    small = Finding(Box(250, 0, 150, 200), (), log_odds=5.0, level=2.0)
+    history = history_of(small, Finding(PART, (save(30, "recovered", (8, 8), _is_exact=True),)))
+    assert [each.route for each in history.regions] == [
+        "once",
+        "grid-free",
+    ] and history.route == "once"
+    assert steps(history) == [(ThroughBins, PART), (UnderLimits, small.box)]
+    assert steps(history, texture=30)[2:] == [(WithGrain, PART), (WithGrain, small.box)]
+    (_, seen), *others = plan(history, SIZE, 3, None, 0).within(Box(96, 320, 128, 128)).steps
+    assert (seen.box, seen.save.offset, others) == (Box(0, 0, 128, 36), (-88, -312), [])
