@@ -25,7 +25,10 @@ def preset(request):
 
 def traceable(preset):
     small = {"fixed_steps": True, "iterations": 1, "max_atoms": 3, "qp_steps": 2}
-    return lerag.LERaG.from_preset(preset, **(small if preset == "paper" else {}))
+    model = lerag.LERaG.from_preset(preset, **(small if preset == "paper" else {}))
+    for loop in model.children():  # Further flips would only repeat the same code.
+        loop.views = loop.views[-1:]
+    return model
 
 
 @torch.no_grad()

@@ -113,7 +113,11 @@ def test_a_png_keeps_its_colour_code():
 @pytest.mark.parametrize("bits", [4, 10, 12, 14])
 def test_a_tiff_of_any_depth_is_white_at_its_largest_value(bits):
     levels = (GRAY.astype(int) * (2**bits - 1) // 255).astype("u1" if bits < 8 else "u2")
-    assert_gives(tiff((levels, {"bitspersample": bits})), levels, 2**bits - 1)
+    # Written as the bytes that it packs into, and then relabelled.
+    with tifffile.TiffFile(file := io.BytesIO(tiff((packed(levels, bits), {})))) as written:
+        written.pages[0].tags["ImageWidth"].overwrite(64)
+        written.pages[0].tags["BitsPerSample"].overwrite(bits)
+    assert_gives(file.getvalue(), levels, 2**bits - 1)
 
 
 @pytest.mark.parametrize("dtype", ["i1", "i2", "i4", "u4", "f4"])

@@ -69,3 +69,40 @@ def test_a_checkpoint_resumes(start, tmp_path, monkeypatch):
     # One stored weight was moved by 0.1, so a run that began again from "start" would be far off.
     torch.testing.assert_close(after["model"], before["model"], atol=1e-3, rtol=0)
     assert not torch.equal(*(each["model"]["luma.read_levels.weight"] for each in (before, after)))
+
+
+SECOND = FILES.with_name("format_2")
+
+
+def test_a_decoder_of_format_2_gives_its_image_from_a_file_or_a_state_dict():
+    expected = safetensors.torch.load_file(SECOND / "decodes.safetensors")["trained"]
+    path = SECOND / "trained.safetensors"
+    for function in (lerag.decode, lerag.restore):
+        found = function(FILES / "photo.jpg", device="cpu", weights=path)
+        torch.testing.assert_close(found, expected, atol=0.01 / 255, rtol=0)
+    module, state = lerag.Restore("best"), safetensors.torch.load_file(path)
+    module.load_state_dict({f"model.{name}": each for name, each in state.items()})
+    torch.testing.assert_close(module.model.state_dict(), state)
+
+
+def test_a_grid_free_restorer_of_format_2_loads_and_its_checkpoint_resumes(tmp_path, monkeypatch):
+    path, image = SECOND / "grid_free.safetensors", photo()
+    assert not torch.equal(
+        *(lerag.restore(image, "fast", strength=50, weights=w) for w in (path, None))
+    )
+    monkeypatch.chdir(tmp_path)
+    Path("images").mkdir()
+    photo(200, 200).save("images/a.png")
+    shutil.copy(path, "start")
+    shutil.copy(SECOND / "checkpoint.safetensors", "run.checkpoint")
+    options = (
+        "--model grid-free --init start --part luma --batch 2 --crop 32 --device cpu --steps 4"
+    )
+    assert main(["train", "images", "-o", "run", *options.split()]) == 0
+    after = load_checkpoint(Path("run.checkpoint"))
+    before = load_checkpoint(SECOND / "checkpoint.safetensors")
+    steps = [
+        {each["exp_avg"].shape for each in c["optimizer"]["state"].values()}
+        for c in (before, after)
+    ]
+    assert after["step"] == 4 and steps[1] < steps[0]

@@ -116,6 +116,26 @@ def test_reshaping_to_a_preset(capsys):
     assert "balanced: its luma has" in capsys.readouterr().err
 
 
+def test_a_large_model_starts_near_best_and_cools_on_a_branch():
+    options = ["--init", "best", "--reshape", "large", "--part", "joint", "--crop", "32"]
+    options += ["--learning-rate", "1e-6", "--log", "log.csv"]
+    assert train("level", *options, "--decay", "0", steps=2) == 0
+    assert train("cool", *options, "--cool", "level.checkpoint", steps=1) == 0
+    steps, hours = np.loadtxt("log.csv", delimiter=",", skiprows=1, usecols=(0, 1)).T
+    assert steps.tolist() == [2, 1] and hours[1] >= hours[0]
+    model, jpeg = lerag.LERaG.from_weights("cool"), lerag.compress(tensor(photo(32, 32))[None], 20)
+    assert 3e6 < sum(each.numel() for each in model.parameters()) <= 4e6
+    with torch.no_grad():
+        assert psnr(model(jpeg), lerag.LERaG.from_preset("best")(jpeg)) > 45
+
+
+def test_the_texture_network_learns(capsys):
+    options = ("--model", "texture", "--preset", "fast", "--validation", "images", "--crop", "32")
+    assert train("w", *options, "--validate-every", "2", "--force", steps=3) == 0
+    first, later = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
+    assert later > first
+
+
 def test_block_contexts_learn_faster_than_the_loop_that_they_join():
     rate, start = 0.06, lerag.LERaG.from_preset("balanced")
     start.luma = TrainedLoop(replace(ARCHITECTURES["best"][0], context=0), guided=False)
@@ -177,9 +197,10 @@ def test_colour_that_is_worse_than_the_plain_decode_costs_extra(monkeypatch):
     crops = Crops([to_8_bits(tensor(photo()))], 0)
 
     def loss(error):
-        def errors(model, _, images):
-            return torch.full_like(images, 2.0 if model is None else error**0.5)
+        def errors(is_plain, images, _):
+            return torch.full_like(images, 2.0 if is_plain else error**0.5)
 
+        monkeypatch.setattr("lerag_torch.training.decoder_task._planes", lambda m, *_: m is None)
         monkeypatch.setattr("lerag_torch.training.decoder_task._errors", errors)
         return DecoderTask(lerag.LERaG.from_preset("fast")).loss(crops, 2, 16, random.Random(0))
 
@@ -251,7 +272,7 @@ def test_softening_blurs_chroma_and_keeps_luma():
 
 def test_random_encoders_cover_the_range_and_sometimes_zero_more():
     rng = random.Random(0)
-    tables = torch.stack([random_tables(rng)[0] for _ in range(3000)]).flatten(1)
+    tables = torch.stack([random_tables(rng)[0] for _ in range(12000)]).flatten(1)
     assert {1, 255} < set(tables[tables.std(1) == 0, 0].tolist())
     images = tensor(photo(32, 32, "L")).expand(100, -1, -1, -1)
     jpeg = random_compress(images, "4:4:4", rng)

@@ -99,7 +99,8 @@ def _main_page(file: tifffile.TiffFile) -> TiffPage:
 
 def _pixels(data: bytes, page: TiffPage) -> Picture:
     colours = _COLOURS.get(page.photometric)  # type: ignore[call-overload]
-    if colours is None or page.compression == COMPRESSION.OJPEG:
+    is_known = page.compression in tifffile.TIFF.DECOMPRESSORS
+    if colours is None or not is_known or page.compression == COMPRESSION.OJPEG:
         return _through_pillow(data, page)
     planes, _, height, width, samples = page.shaped
     levels = page.asarray(maxworkers=1).reshape(planes, height, width, samples)
@@ -131,7 +132,7 @@ def _from_palette(levels: NDArray[Any], page: TiffPage) -> NDArray[Any]:
 
 
 def _through_pillow(data: bytes, page: TiffPage) -> Picture:
-    """It converts YCbCr and Lab."""
+    """It converts YCbCr and Lab, and has the fax codecs that older releases of tifffile lack."""
     with Image.open(io.BytesIO(data), formats=["TIFF"]) as image:
         if not isinstance(page.index, int) or page.is_subifd:
             raise JpegError(
@@ -217,9 +218,10 @@ def _directory(data: bytes, offset: int, layout: Any, depth: int) -> Directory:
         struct.unpack_from(layout.tagnoformat, data, offset)[0] if 8 <= start <= len(data) else 0
     )
     end = min(start + min(count, _MOST_TAGS) * layout.tagsize, len(data))
+    entry_format = layout.byteorder + ("HHQ8s" if layout.is_bigtiff else "HHI4s")
     order: Any = "little" if layout.byteorder == "<" else "big"
     for entry in range(start, end - layout.tagsize + 1, layout.tagsize):
-        tag, kind, count, value = struct.unpack_from(layout.tagheaderformat, data, entry)
+        tag, kind, count, value = struct.unpack_from(entry_format, data, entry)
         size, place = SIZES.get(kind, 0) * count, int.from_bytes(value, order)  # type: ignore[arg-type]
         if tag in _CHILDREN and depth and tag not in found:
             found[tag] = _directory(
