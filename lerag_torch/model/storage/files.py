@@ -49,7 +49,7 @@ def read_tensors(path: PathLike, *kinds: str) -> Described:
     """The kind, tensors and configuration in a file, which must be of one of `kinds`."""
     Path(path).open("rb").close()  # safetensors' own errors do not name the file.
     try:
-        with safetensors.safe_open(path, "pt") as file:
+        with torch.device("cpu"), safetensors.safe_open(path, "pt") as file:
             header = json.loads((file.metadata() or {})[_HEADER_KEY])
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         version, kind, config = int(header["format_version"]), header["kind"], header["config"]
