@@ -167,6 +167,14 @@ def test_quick_commands_do_not_import_torch(arguments):
     assert not [line for line in result.stderr.splitlines() if line.endswith(" torch")]
 
 
+def test_outputs_that_exist_are_refused_before_torch_is_imported():
+    Path("b.jpg").write_bytes(DATA), Path("a.png").touch(), Path("b.png").touch()
+    command = [sys.executable, "-X", "importtime", *LERAG[1:], "decode", "."]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert (result.returncode, result.stderr.count("already exists")) == (1, 2)
+    assert " torch\n" not in result.stderr
+
+
 def test_decoding_imports_nothing_slow():
     slow = "{'kornia', 'torchvision', 'scipy', 'torch._dynamo', 'pytorch_optimizer', 'ray'}"
     script = (

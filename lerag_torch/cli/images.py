@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from ..output.formats import FORMATS, choose_encoding
@@ -14,6 +15,8 @@ from .common import (
     add_model_options,
     add_runtime_options,
     add_strength_option,
+    complain,
+    describe,
     percentage,
     positive,
     start_torch,
@@ -77,15 +80,24 @@ def _run(options: argparse.Namespace) -> int:
         raise ValueError("will not write an image to a terminal; use -o or a redirection")
     if STREAM in inputs and sys.stdin.isatty():
         raise ValueError("standard input is a terminal; pipe an image into it")
-    _refuse_if_all_exist(planned, options)
+    # Importing torch takes seconds, which a run that can do nothing should not cost.
+    if 0 < len(refusals := list(_refusals(planned, options))) == len(planned.jobs):
+        for line in (*map(describe, planned.errors), *refusals):
+            complain(line)
+        return 1
     device = start_torch(options)
     from .reporting import run_schedule
 
     return run_schedule(planned, encoding, options, device)
 
 
-def _refuse_if_all_exist(planned: Schedule, options: argparse.Namespace) -> None:
-    """Importing torch takes seconds, which a lone refusal should not cost."""
-    if len(planned.jobs) == 1 and not (planned.errors or options.skip_existing):
-        for path in outputs_of(planned.jobs[0], options.compare):
-            check_destination(path, options.force)
+def _refusals(planned: Schedule, options: argparse.Namespace) -> Iterator[str]:
+    """Why the first jobs cannot be written, up to one that can."""
+    for job in planned.jobs:
+        try:
+            for path in outputs_of(job, options.compare):
+                check_destination(path, options.force or options.skip_existing)
+        except OSError as error:
+            yield describe(error)
+        else:
+            return

@@ -42,10 +42,8 @@ class PixelGraph(nn.Module):
         return _cropped(restored, height, width)
 
     def _estimate(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        count, _, height, width = images.shape
-        planes = to_components(_padded(images, self.estimator.period))
-        votes = self.estimator.votes(planes, images.new_zeros(count, 64))
-        found = DamageMap(*_cropped(votes, height // CELL, width // CELL).unbind(1))
+        no_table = images.new_zeros(images.shape[0], 64)
+        found = DamageMap(*self.estimator.votes(to_components(images), no_table).unbind(1))
         # The damaged parts alone have a say, in place of the search for their rectangles.
         log_odds, log_level = found.pooled(found.damaged_share())
         gate = interpolate(found.gate(), (CELL, CELL))

@@ -1,1 +1,1 @@
-"""The JPEG format: markers, coefficients, DCT, bins, sampling and colour."""
+"""The maths of JPEG: coefficients, DCT, bins, sampling and colour."""

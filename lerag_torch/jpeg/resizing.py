@@ -50,7 +50,7 @@ class Axis(NamedTuple):
         taps = (centres + 0.5).floor() + (torch.arange(_TAPS, device=scale.device) - _TAPS // 2)
         first, last = (each[:, None] for each in self._range(samples))
         weights = _weights(taps + 0.5 - centres, scale, self.kernel)
-        weights = weights * ((taps >= 0) & (taps < samples))
+        weights = weights * ((taps >= 0) & (taps <= last))
         weights = weights / weights.sum(2, keepdim=True).clamp(min=0.1)
         matrix = weights.new_zeros(len(scale), pixels, samples)
         shown = (middles > start) & (middles < stop)

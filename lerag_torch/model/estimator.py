@@ -17,6 +17,7 @@ from .layers.cells import (
     CELL_AREA,
     add_blocks,
     convolve,
+    deal_blocks,
     linear,
     planes_to_cells,
     read_blocks,
@@ -39,9 +40,12 @@ class _Surroundings(nn.Module):
         self.write = linear(_WIDE, 4 * channels, gain=0.0)
 
     def forward(self, features: Tensor) -> Tensor:
-        wide = _mixed(read_blocks(F.silu(features), self.read), self.first)
+        # Zeros make odd sides even. Repeated pixels would look like an enlargement.
+        framed = F.pad(F.silu(features), (0, 0, 0, 1, 0, 1))
+        wide = _mixed(read_blocks(framed, self.read), self.first)
         wide = _mixed(wide if self.coarser is None else self.coarser(wide), self.last)
-        return add_blocks(features, self.write(F.silu(wide)))
+        dealt = deal_blocks(self.write(F.silu(wide)))
+        return features + dealt[:, : features.shape[1], : features.shape[2]]
 
 
 class Estimator(nn.Module):
@@ -51,8 +55,6 @@ class Estimator(nn.Module):
         - planes: Y or YCbCr (B, C, H, W) in gray levels, from a corner of the last save's grid.
         - last_steps: (B, 64), that save's luma table, or 0 if it was lossless.
     """
-
-    period = 4 * BLOCK
 
     def __init__(self) -> None:
         super().__init__()
@@ -96,11 +98,11 @@ class Estimator(nn.Module):
 
     def forward(self, planes: Tensor, last_steps: Tensor) -> DamageMap:
         rows, columns = ((side + CELL - 1) // CELL for side in planes.shape[2:])
-        votes = self.votes(pad_to_multiple(planes, self.period, self.period), last_steps)
+        votes = self.votes(pad_to_multiple(planes, BLOCK, BLOCK), last_steps)
         return DamageMap(*votes[:, :, :rows, :columns].unbind(1))
 
     def votes(self, planes: Tensor, last_steps: Tensor) -> Tensor:
-        """The fields of the map, (B, 4, H / 4, W / 4), for sides that divide by `period`."""
+        """The fields of the map, (B, 4, H / 4, W / 4), for sides that divide by 8."""
         table = self.read_table(last_steps.log1p() / 3)[:, None, None]
         for_cells, for_blocks = table.split([_FINE, _COARSE], -1)
         with without_autocast(planes.device):

@@ -3,8 +3,10 @@
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future
-from typing import Generic, NamedTuple, TypeVar
+from concurrent.futures import Executor, Future
+from contextlib import nullcontext
+from itertools import chain, islice
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -60,9 +62,12 @@ class Stream(Generic[Item, Result]):
 
     def run(self, items: Iterable[Item]) -> Generator[Ended[Item, Result], None, None]:
         """Each item's end, in order. Items are taken only a little ahead of that."""
-        items = iter(items)
+        first = list(islice(items := iter(items), 2))
+        items = chain(first, items)
+        # A lone image has nothing to overlap with, and should have every core.
+        workers = workers_beside() if len(first) > 1 else nullcontext(_AtOnce())
         # Leaving waits for a write in progress, so even Ctrl-C leaves whole files only.
-        with workers_beside() as self._workers:
+        with workers as self._workers:
             self._read_ahead(items)
             while self._reading:
                 group = self._next_group(items)
@@ -136,6 +141,16 @@ class Stream(Generic[Item, Result]):
             except FILE_ERRORS as error:
                 ended = Ended(item, None, error)
             yield ended
+
+
+class _AtOnce(Executor):
+    def submit(self, work: Callable[..., Result], /, *arguments: Any, **_: Any) -> Future[Result]:
+        future: Future[Result] = Future()
+        try:
+            future.set_result(work(*arguments))
+        except Exception as error:
+            future.set_exception(error)
+        return future
 
 
 def _pixels(examined: Future[Examined | None]) -> int:

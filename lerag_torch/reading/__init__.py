@@ -1,1 +1,1 @@
-"""From any source to a `Picture`. JPEG files are left to `jpeg/`."""
+"""From any source to a `Picture`."""

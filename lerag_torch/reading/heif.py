@@ -33,6 +33,11 @@ def read(data: bytes, limits: Limits, name: str | None) -> Picture:
     return replace(picture, metadata=_with_colour_code(picture.metadata, data), is_lossy=True)
 
 
+def read_metadata(data: bytes) -> Metadata:
+    """It costs a decode."""
+    return read(data, Limits(), None).metadata
+
+
 def _avif(data: bytes, limits: Limits) -> Picture:
     with Image.open(io.BytesIO(data), formats=["AVIF"]) as image:
         check_still(image, limits)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import JpegError
-from ..metadata.record import LARGEST_METADATA, check_metadata_size
+from ..metadata.record import LARGEST_METADATA, Metadata, check_metadata_size
 from ..picture import Picture
 from .raster import UNSUPPORTED_SAMPLES, checked_exif, full_range, metadata_in, of_levels
 from .source import Limits, needing
@@ -38,6 +38,11 @@ def read(data: bytes, limits: Limits, name: str | None) -> Picture:
     info = {"icc_profile": bytes(profile), "exif": exif}
     metadata = metadata_in(info | {"xmp": boxes.get(b"xml ")})
     return replace(of_levels(full_range(levels, bits)), metadata=metadata.upright())
+
+
+def read_metadata(data: bytes) -> Metadata:
+    """It costs a decode."""
+    return read(data, Limits(), None).metadata
 
 
 def original_jpeg(data: bytes, limits: Limits) -> bytes | None:

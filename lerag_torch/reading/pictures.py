@@ -1,6 +1,5 @@
 """Reading whatever a caller hands over."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 from typing import Any, TypeAlias
@@ -24,7 +23,7 @@ from .source import Limits, Source, decoding, naming, source_bytes, source_name
 AnySource: TypeAlias = "Source | Image.Image | NDArray[Any]"
 
 READABLE = "JPEG, PNG, WebP, TIFF, AVIF, HEIC, JPEG XL, BMP and GIF"
-# Each module has a `read`, and is imported when a file needs it.
+# Each module has a `read` and a `read_metadata`, and is imported when a file needs it.
 _READERS = {"PNG": "png", "TIFF": "tiff", "AVIF": "heif", "HEIC": "heif", "JPEG XL": "jpeg_xl"}
 _READERS |= dict.fromkeys(("WebP", "BMP", "GIF", "PPM"), "raster")
 
@@ -62,20 +61,24 @@ def read_metadata_of(source: Source) -> Metadata:
         with naming(name):
             metadata = read_metadata(parse(data))
     else:
-        metadata = _from_file(data, name, Limits(max_megapixels=float("inf"))).metadata
+        with naming(name), decoding(format_of(data)):
+            metadata = _reader_of(data).read_metadata(data)
     return replace(metadata, icc=None if is_xyb(metadata.icc) else metadata.icc).upright()
 
 
 def _from_file(data: bytes, name: str | None, limits: Limits) -> Picture:
     if not data or data.startswith(SOI):
         return jpeg_picture(data, name, limits)
-    with naming(name), decoding(kind := format_of(data)):
-        if kind in ("PDF", "ZIP"):
-            raise JpegError("this is no image; lerag restore and restore_to_file take books")
-        if kind not in _READERS:
-            found = f"{named(kind)} file" if kind else "no known kind of image"
-            raise JpegError(f"this is {found}; {READABLE} can be read")
-        read: Callable[..., Picture] = import_module(f".{_READERS[kind]}", __package__).read
-        picture = read(data, limits, name)
+    with naming(name), decoding(format_of(data)):
+        picture = _reader_of(data).read(data, limits, name)
         picture.metadata.check_size()
         return replace(picture, name=name)
+
+
+def _reader_of(data: bytes) -> Any:
+    if (kind := format_of(data)) in ("PDF", "ZIP"):
+        raise JpegError("this is no image; lerag restore and restore_to_file take books")
+    if kind not in _READERS:
+        found = f"{named(kind)} file" if kind else "no known kind of image"
+        raise JpegError(f"this is {found}; {READABLE} can be read")
+    return import_module(f".{_READERS[kind]}", __package__)

@@ -50,6 +50,12 @@ def read(data: bytes, limits: Limits, name: str | None) -> Picture:
     return replace(picture, metadata=metadata)
 
 
+def read_metadata(data: bytes) -> Metadata:
+    """Without decoding the pixels."""
+    others = ((kind, chunk) for kind, chunk in _chunks(data) if kind not in _PIXEL_CHUNKS)
+    return _metadata([(kind, bytes(chunk[8:-4])) for kind, chunk in others])
+
+
 def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
     """Each one's type, and all of it. Whether any pixels are missing is for libpng to say."""
     position, view = _SIGNATURE_SIZE, memoryview(data)

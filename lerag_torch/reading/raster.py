@@ -30,6 +30,12 @@ def read(data: bytes, limits: Limits, _name: str | None) -> Picture:
         return replace(of_image(image), metadata=metadata_in(image.info), is_lossy=is_lossy)
 
 
+def read_metadata(data: bytes) -> Metadata:
+    """Without decoding the pixels."""
+    with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
+        return metadata_in(image.info)
+
+
 def check_still(image: Image.Image, limits: Limits) -> None:
     """Refuse an animation, and an image that is too large."""
     limits.check_size(image.height, image.width)

@@ -87,6 +87,12 @@ def read(data: bytes, limits: Limits, name: str | None) -> Picture:
         return replace(_pixels(data, page), metadata=metadata, is_lossy=is_lossy)
 
 
+def read_metadata(data: bytes) -> Metadata:
+    """That of the first page, without decoding the pixels."""
+    with tifffile.TiffFile(io.BytesIO(data)) as file:
+        return _metadata(data, file, file.pages.first)
+
+
 def _main_page(file: tifffile.TiffFile) -> TiffPage:
     tops: list[Any] = list(islice(file.pages, _MOST_PAGES))
     pages = [page for top in tops for page in (top, *islice(top.pages or (), _MOST_PAGES))]
