@@ -27,7 +27,9 @@ DAMAGED_ODDS, DAMAGED_ODDS_IF_LOSSY = 2.0, 0.25
 _SMALLEST_JUDGED = 48
 # Its odds are a mean over cells. Under this many pixels a side, their spread calls for more.
 _SURE_SIDE, _DOUBT = 192, 2.0
-_NEARLY_WHOLE = 0.85
+# A smaller part without a grid was picked out for its odds, which flatters them. Smooth stretches
+# of clean photos pass for mild damage.
+_NEARLY_WHOLE, _PART_ODDS, _MILD_PART_DOUBT = 0.85, 3.5, 4.0
 # From this share on, the blocks that fit no grid are worth a pass of the grid-free restorer.
 _WORTH_A_PASS = 0.02
 _LAST_SAVE, _BINS, _GRID, _LIMITS, _GRAIN = range(5)
@@ -48,11 +50,11 @@ def judge(findings: Findings) -> History:
 
 def _region(part: Finding, findings: Findings) -> Region | None:
     """None if nothing happened to it that did not happen to the whole image."""
-    # A part without a grid of its own was picked out for its odds, which flatters them.
-    is_whole = part.box.area > _NEARLY_WHOLE * math.prod(findings.size)
-    is_lossy = is_whole and (findings.is_lossy or findings.last_save is not None)
-    has_grid = len(part.saves) > bool(findings.last_save)
-    needed = DAMAGED_ODDS_IF_LOSSY if is_lossy or has_grid else DAMAGED_ODDS
+    has_grid, needed = len(part.saves) > bool(findings.last_save), DAMAGED_ODDS
+    if has_grid or part.box.area > _NEARLY_WHOLE * math.prod(findings.size):
+        needed = DAMAGED_ODDS_IF_LOSSY if findings.is_lossy or part.saves else needed
+    else:
+        needed = _PART_ODDS + _MILD_PART_DOUBT * max(1 - part.level, 0)
     needed += _DOUBT * max(_SURE_SIDE / math.sqrt(part.box.area) - 1, 0)
     is_judged = part.box.area >= _SMALLEST_JUDGED**2 and min(part.box[2:]) >= 16
     if is_judged and part.log_odds > needed:

@@ -34,7 +34,7 @@ _CONVINCING, _MOST_OF_DC = 10.0, 15.0
 # Capped, so that clipped colours do not outvote the rest.
 _LARGEST_MISFIT = 4.0
 # Another layout must fit this much better to displace the commonest.
-_RARER, _RARER_UPSAMPLER = 1.02, 1.05
+_RARER, _RARER_BY_NOISE, _RARER_UPSAMPLER = 1.02, 0.04, 1.05
 # A small or nearly gray picture has little evidence to give, but may still fit this well.
 _CLOSE = 0.6
 # Each frequency's best step gains about this much by chance.
@@ -176,9 +176,9 @@ def _misfit(units: _Units, table: Tensor, valid: Tensor) -> Tensor:
     shared = torch.cat([inner[..., top : top + rows, left : left + columns] for top, left in leads])
     counted = whole * shared.where(shared.sum((2, 3), keepdim=True) >= 64, 1)
     means = (errors * counted).sum((1, 2, 3)) / counted.sum((1, 2, 3))
-    return (means.nan_to_num(math.inf).view(-1, count) + 1e-3) * (
-        _RARER if units.name != "4:2:0" else 1
-    )
+    means = means.nan_to_num(math.inf).view(-1, count) + 1e-3
+    # Finer layouts fit any noise a little better.
+    return means if units.name == "4:2:0" else means * (_RARER + _RARER_BY_NOISE * means)
 
 
 def _inner(blocks: Tensor) -> Tensor:

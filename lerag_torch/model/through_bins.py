@@ -125,11 +125,18 @@ def through_bins(
         misfit = guess.misfit(indices)
         trust = _trust(component_changes(misfit), view, tolerance)
     if saves[0]._resize:
-        new = new + misfit * ((tolerance < _NOISELESS) / 255)
+        new = new + misfit * (((tolerance < _NOISELESS) | _rim(view.visible)) / 255)
     if planes < old.shape[1]:
         new = old + (new - component_changes(old)[:, :1])
         trust = F.pad(trust, (0, 0, 0, 0, 0, old.shape[1] - planes))
     return blend(old, new, trust), trust
+
+
+def _rim(visible: Tensor | None) -> Tensor:
+    """A box's outermost lines, which a browser blends with the page."""
+    assert visible is not None
+    framed = F.pad(visible, (1, 1, 1, 1))
+    return ~(framed[..., :-2, :-2] & framed[..., 2:, 2:])
 
 
 def blend(old: Tensor, new: Tensor, weights: Tensor) -> Tensor:
