@@ -29,6 +29,9 @@ from .windows import Probe, last_tables, luma_windows
 _ROUNDS = 4
 # Under these log odds, a box is not worth the search for a resize.
 _SUSPECT, _LARGE = -0.5, 2_000_000
+# Under a lossy save, a part is a picture of its own only with these odds for it, and as many
+# against what is around it.
+_SURE = 2.0
 
 
 @torch.no_grad()
@@ -120,8 +123,19 @@ class _Search:
             if sheet.repeats_lines(self.whole)
             else find_boxes(sheet, limit or self.whole, is_sure)
         )
+        if not (is_sure or limit or self._stand_out(number, boxes)):
+            boxes = []
         boxes = boxes or ([] if limit else [self.whole])
         return [Probe(number, box, (last,) if last else ()) for box in boxes]
+
+    def _stand_out(self, number: int, boxes: Sequence[Box]) -> bool:
+        if all(self._pooled(Probe(number, box))[0] < _SURE for box in boxes):
+            return False
+        odds, _, weights, _ = self.fields[number]
+        weights = weights.copy()
+        for box in boxes:
+            weights[cells_of(box)] = 0
+        return bool((odds * weights).sum() <= -_SURE * weights.sum())
 
     def _pooled(self, probe: Probe) -> tuple[float, float]:
         odds, level, *weights = self.fields[probe.number][:, *cells_of(probe.box)]
