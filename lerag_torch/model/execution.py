@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..history.damage_map import DamageMap
@@ -18,6 +19,8 @@ from .grid_free import GridFree
 from .texture import Grain
 
 Job = TypeVar("Job", through_bins.Job, under_limits.Job, with_grain.Job)
+
+_RIM = 2
 
 
 class Models(NamedTuple):
@@ -70,8 +73,11 @@ def carry_out(
 
     if any(plan.share < 1 for plan in plans):
         images = plain.lerp(images, _for_each([plan.share for plan in plans], plain))
-    hidden = picture.hidden()
-    return images if hidden is None else picture.pixels().to(images.dtype).where(hidden, images)
+    if (hidden := picture.hidden()) is None:
+        return images
+    # The gray that stood in for hidden pixels would show as specks beside them.
+    near = F.max_pool2d(hidden.to(images.dtype), 2 * _RIM + 1, 1, _RIM)
+    return picture.pixels().to(images.dtype).where(near > 0, images)
 
 
 def _grain(plans: Sequence[Plan], device: torch.device) -> Grain | None:
