@@ -24,8 +24,10 @@ _WIDTH = 48
 _PERIOD = 67
 # The grain at texture 100 is `_GAIN * spread^_EXPONENT`. An exponent under 1 gives smooth skin and
 # sky their share, and spares edges, where much of the error is ringing.
-_GAIN, _EXPONENT, _LOW_CUT = 2.25, 0.58, 1.5
-_AMOUNT_EXPONENT = 0.88
+_GAIN, _EXPONENT, _LOW_CUT = 1.8, 0.72, 1.5
+# Under 100, what looks best for its cost comes in first: smooth blocks, and waves that are neither
+# very fine nor diagonal. A priority multiplies the odds `texture / (100 - texture)`.
+_PRIORITY, _SMOOTH_FIRST, _HIGH_CUT = 15.0, 0.9, 5.0
 _SURELY_FLAT, _SURELY_GRAINY = -0.4, 1.4
 
 
@@ -87,13 +89,16 @@ def textured(planes: Tensor, bins: Bins, grain: Grain) -> Tensor:
     steps = bins.steps.flatten(1)
     log_spread, grainy = _shipped(planes.device, planes.dtype)(planes, steps, bins.extent)
     gate = ((grainy - _SURELY_FLAT) / (_SURELY_GRAINY - _SURELY_FLAT)).clamp(0, 1)
-    amount = (grain.texture / 100) ** _AMOUNT_EXPONENT * _GAIN
+    by_block = (log_spread.mean(3, keepdim=True) * -_SMOOTH_FIRST).exp()
+    wanted = grain.texture[:, None, None, None] / 100
+    early = (by_block * wanted) * constant(_priorities, BLOCK, planes)
+    amount = early / (early + (1 - wanted))
     rows, columns = (
         (start[:, None] // BLOCK + torch.arange(count, device=planes.device)) % _PERIOD
         for start, count in zip(grain.origins.T, gate.shape[1:3], strict=True)
     )
     noise = constant(_noise, _PERIOD, planes)[rows[:, :, None], columns[:, None]]
-    change = noise * (log_spread * _EXPONENT).exp() * (gate * amount[:, None, None, None])
+    change = noise * (log_spread * _EXPONENT).exp() * amount * (gate * _GAIN)
     offsets = bins.offsets(planes)
     moved = (offsets + change[:, None] / bins.steps).clamp(-HALF_WIDTH, HALF_WIDTH)
     return planes + block_idct(moved - offsets, bins.steps)
@@ -103,6 +108,13 @@ def whole_grain(texture: float, batch: Tensor) -> Grain:
     """For images that are no tiles."""
     origins = torch.zeros(len(batch), 2, dtype=torch.long, device=batch.device)
     return Grain(torch.full_like(origins[:, 0], texture, dtype=torch.float32), origins)
+
+
+def _priorities(side: int, like: Tensor) -> Tensor:
+    down, across = np.indices((side, side)).reshape(2, -1)
+    squares = np.maximum(down**2 + across**2, 1)
+    priorities = _PRIORITY * (1 - down * across / squares) / (1 + squares**2 / _HIGH_CUT**4)
+    return torch.from_numpy(priorities).to(like)
 
 
 def _noise(period: int, like: Tensor) -> Tensor:
