@@ -32,6 +32,10 @@ _SURE_SIDE, _DOUBT = 192, 2.0
 _NEARLY_WHOLE, _PART_ODDS, _MILD_PART_DOUBT = 0.85, 3.5, 4.0
 # From this share on, the blocks that fit no grid are worth a pass of the grid-free restorer.
 _WORTH_A_PASS = 0.02
+# The map shows a faint save only under one whose level is at most this share of its own.
+_MAPPED_UNDER = 0.45
+# With this many times the damage that a faint save explains, earlier ones outweigh its grid.
+_OUTWEIGHED = 2.0
 _LAST_SAVE, _BINS, _GRID, _LIMITS, _GRAIN = range(5)
 
 
@@ -44,7 +48,7 @@ def judge(findings: Findings) -> History:
         return History("clean", (), 0, (), findings.size)
     regions.sort(key=lambda region: -region.box.area)
     first = regions[0]
-    facts = (findings.size, findings.last_save)
+    facts = (findings.size, findings.last_save, findings.is_lossy and not findings.last_save)
     return History(first.route, first.compressions, first.strength, tuple(regions), *facts)
 
 
@@ -57,7 +61,11 @@ def _region(part: Finding, findings: Findings) -> Region | None:
         needed = _PART_ODDS + _MILD_PART_DOUBT * max(1 - part.level, 0)
     needed += _DOUBT * max(_SURE_SIDE / math.sqrt(part.box.area) - 1, 0)
     is_judged = part.box.area >= _SMALLEST_JUDGED**2 and min(part.box[2:]) >= 16
-    if is_judged and part.log_odds > needed:
+    is_damaged = is_judged and part.log_odds > needed
+    if is_damaged and has_grid and (save := part.saves[-1]).kind == "faint":
+        is_damaged = part.level > _OUTWEIGHED * _level_after(save, _scale(part))
+        part = part._replace(saves=part.saves[:-1]) if is_damaged else part
+    if is_damaged:
         strength = strength_of(part.level)
         return Region(part.box, "grid-free", part.saves, _scale(part), strength, part.unfitted)
     return _on_grids(part, findings) if has_grid else None
@@ -79,6 +87,11 @@ def _scale(part: Finding) -> float | None:
 
 def _level(save: Compression) -> float:
     return damage_level(save.tables[0])
+
+
+def _level_after(save: Compression, scale: float | None) -> float:
+    """Shrinking averages artefacts away; enlarging only spreads them."""
+    return _level(save) * min(scale or 1, math.sqrt(scale or 1))
 
 
 def plan(
@@ -119,7 +132,7 @@ def _smoothing(
     steps = [
         step
         for region in history.regions
-        for step in _steps(region, region.strength * strength / history.strength, last, channels)
+        for step in _steps(region, region.strength * strength / history.strength, history, channels)
     ]
     # Above a recovered save, the last is much finer. It adds little, and three passes take long.
     first = history.regions[0]
@@ -140,8 +153,9 @@ def _has_bins(region: Region, last: Compression | None) -> bool:
 
 
 def _steps(
-    region: Region, strength: float, last: Compression | None, channels: int
+    region: Region, strength: float, history: History, channels: int
 ) -> Iterator[tuple[int, Step]]:
+    last = history._last_save
     box, own = region.box, region.compressions[bool(last) :]
     level, found_level = level_of(min(strength, 100)), level_of(region.strength)
     if region.route != "grid-free":
@@ -149,13 +163,14 @@ def _steps(
     if not own:
         if level > 0:
             where = "damaged" if region.route == "grid-free" else "all"
-            yield _LIMITS, UnderLimits(box, level, last, where, found_level)  # type: ignore[arg-type]
+            step = UnderLimits(box, level, last, where, found_level)  # type: ignore[arg-type]
+            yield _LIMITS, step._replace(is_web=history._is_web)
         return
     save, later = own[-1], region.compressions[-2] if len(region.compressions) > 1 else None
     if save.kind == "faint":
         if len(own) > 1:
             yield _BINS, ThroughBins(box, own[0])
-        yield _GRID, UnderLimits(box, _level(save), later, faint=save)
+        yield _GRID, _on_faint_grid(region, later)._replace(is_web=history._is_web)
         if level > 0:
             yield _LIMITS, UnderLimits(box, level)
         return
@@ -165,8 +180,16 @@ def _steps(
     # Its chroma shows no grid if a later save resampled it.
     lacks_chroma, has_gaps = len(save.tables) < channels, region._unfitted >= _WORTH_A_PASS
     if (lacks_chroma or has_gaps) and region.route != "grid-free":
-        rest = _level(save) * min(region.scale or 1, math.sqrt(region.scale or 1))
+        rest = _level_after(save, region.scale)
         yield _GRID, UnderLimits(box, rest, last, "unfitted", rest, chroma_only=not has_gaps)
     if level > 0:
         undone = None if save._resize else save
         yield _LIMITS, UnderLimits(box, level, undone, "fitted" if save._is_exact else "all")
+
+
+def _on_faint_grid(region: Region, later: Compression | None) -> UnderLimits:
+    save = region.compressions[-1]
+    step = UnderLimits(region.box, _level(save), later, faint=save)
+    if later and not save._resize and _level(later) > _MAPPED_UNDER * _level(save):
+        return step
+    return step._replace(where="damaged", mapped_level=_level_after(save, region.scale))

@@ -132,7 +132,8 @@ class Restorer(nn.Module):
         return [results[number] for number in range(len(results))]
 
     def _analysed(self, picture: Picture) -> tuple[list[History], DamageMap]:
-        facts, found = find_facts(picture, self.estimator, self.estimator.atoms.detach())
+        estimator = self.estimator
+        facts, found = find_facts(picture, estimator, estimator.locator, estimator.atoms.detach())
         return list(map(judge, facts)), found
 
     @property

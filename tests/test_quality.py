@@ -55,6 +55,7 @@ ROUTES = {
         lambda image: image.rotate(3, 3).crop((8, 8, image.width - 8, image.height - 8)),
         90,
     ),
+    "shrunk": (lambda image: image.resize([side * 6 // 11 for side in image.size]), 90),
 }
 CASES = [(preset, f"file {q}", name) for preset in PRESETS for q in (10, 50) for name in IMAGES]
 CASES += [

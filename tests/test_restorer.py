@@ -26,12 +26,14 @@ def travelled(route, number):
         "once": lambda: first,
         "cropped": lambda: reopened(cropped(first, 1 + number % 7, 3 + number), quality=92),
         "resized": lambda: first.resize((300 + 12 * number, 280 + 11 * number)),
-        "turned": lambda: cropped(first.rotate(3 + number / 4, 3), 24, 24),
+        "straightened": lambda: cropped(first.rotate(3 + number / 4, 3), 24, 24),
+        "turned": lambda: cropped(first.rotate(25 + number / 4, 3), 36, 30),
     }[route]()
     return tensor(image.crop((0, 0, SIDE, SIDE)))
 
 
 ROUTES = ["once", "cropped", "resized", "turned"]
+STRAIGHTENED = [travelled("straightened", number) for number in (0, 9)]
 
 
 def mixed(count):
@@ -44,7 +46,7 @@ def restorer():
 
 
 def test_a_batch_gives_each_image_what_restore_gives_it(restorer):
-    images = torch.cat([mixed(8), travelled("clean", 0)[None]])
+    images = torch.stack([*mixed(8), *STRAIGHTENED, travelled("clean", 0)])
     histories, restored = restorer.analyse(images), restorer(images)
     assert all(isinstance(each, lerag.History) for each in histories)
     assert {each.route for each in histories} == {"clean", "once", "earlier grid", "grid-free"}
@@ -54,7 +56,7 @@ def test_a_batch_gives_each_image_what_restore_gives_it(restorer):
         assert psnr(found + 1e-7, lerag.restore(image, "fast", "cpu")) > 55
 
 
-@pytest.mark.parametrize("route", [*ROUTES, "mixed"])
+@pytest.mark.parametrize("route", [*ROUTES, "straightened", "mixed"])
 def test_calls_hardly_grow_with_the_batch(route, restorer):
     def counts(count):
         images = (
@@ -91,7 +93,8 @@ def test_on_cuda_the_decoder_reads_nothing_and_builds_constants_once(preset):
 
 
 def test_every_route_runs_on_another_device_given_the_histories(restorer):
-    histories, images = restorer.analyse(mixed(8)), mixed(8).to("meta").requires_grad_()
+    images = torch.stack([*mixed(8), *STRAIGHTENED])
+    histories, images = restorer.analyse(images), images.to("meta").requires_grad_()
     elsewhere = lerag.Restorer.from_preset("fast").to("meta")
     elsewhere(images, histories, strength=60).sum().backward()
     assert images.grad.is_meta
@@ -102,6 +105,7 @@ def test_the_default_device_changes_nothing():
         encode(photo(), quality=20),
         encode(photo(), "TIFF"),
         reopened(photo(), quality=20),
+        STRAIGHTENED[0],
         *mixed(4),
     ]
 
@@ -151,7 +155,13 @@ def test_wrong_arguments(restorer):
 
 @pytest.mark.parametrize(
     ("route", "part"),
-    [("once", "decoder"), ("resized", "decoder"), ("turned", "grid_free"), ("turned", "estimator")],
+    [
+        ("once", "decoder"),
+        ("resized", "decoder"),
+        ("turned", "grid_free"),
+        ("turned", "estimator"),
+        ("straightened", "grid_free"),
+    ],
 )
 def test_each_route_trains_its_parts(route, part):
     model, images = (
@@ -160,7 +170,9 @@ def test_each_route_trains_its_parts(route, part):
     )
     model(images).square().sum().backward()
     reached = [
-        each.grad is not None and each.grad.any() for each in getattr(model, part).parameters()
+        each.grad is not None and each.grad.any()
+        for name, each in getattr(model, part).named_parameters()
+        if not name.startswith("locator.")
     ]
     assert sum(reached) > 0.8 * len(reached) and images.grad.any()
 

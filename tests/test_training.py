@@ -16,13 +16,16 @@ import lerag_torch as lerag
 from lerag_torch.cli.main import main
 from lerag_torch.jpeg.dct import block_dct
 from lerag_torch.jpeg.hard_decoder import hard_decode
+from lerag_torch.model.estimator import Estimator
 from lerag_torch.model.presets.architecture import ARCHITECTURES
 from lerag_torch.model.presets.trained import TrainedLoop
 from lerag_torch.support.images import to_8_bits
 from lerag_torch.training.crops import Crops, soften_chroma
 from lerag_torch.training.decoder_task import DecoderTask
 from lerag_torch.training.encoders import random_compress, random_tables, with_real_encoders
-from lerag_torch.training.histories import _weathered, cropped_once
+from lerag_torch.training.histories import _weathered
+from lerag_torch.training.known_grids import cropped_once, warped_once
+from lerag_torch.training.locator_task import LocatorTask
 from lerag_torch.training.textures import textured
 
 SMALL = ["--batch", "2", "--crop", "16", "--device", "cpu"]
@@ -316,11 +319,36 @@ def test_a_history_keeps_its_picture_in_line_with_the_original(generations):
         assert error < shifted
 
 
-def test_a_cropped_history_states_its_true_grid():
+def on_its_grid(sample, side):
+    """How near each coefficient that is not 0 lies to its lattice, from -1 to 1."""
+    luma = sample.warp.sample(tensor(sample.aged.image.convert("L"))[None], (side, side))
+    indices = (block_dct(luma * 255 - 128) / sample.tables[0].flatten())[..., [1, 8, 9]]
+    return (2 * torch.pi * indices[indices.abs() > 0.5]).cos()
+
+
+@pytest.mark.parametrize(("make", "least"), [(cropped_once, 0.9), (warped_once, 0.35)])
+def test_a_history_with_a_faint_grid_states_it_truly(make, least):
     crops, rng = Crops([(tensor(photo(200, 200, "L")) * 128 + 64).byte()], 0, 0), random.Random(0)
+    assert torch.cat([on_its_grid(make(crops, 48, rng), 48) for _ in range(20)]).mean() > least
+
+
+def test_a_teacher_puts_the_target_between_the_picture_and_its_original():
+    crops, rng = Crops([(tensor(photo(300, 300)) * 255).byte()], 0, 0), random.Random(1)
+    teacher, errors = lerag.LERaG.from_preset("fast"), []
     for _ in range(10):
-        image, _, _, tables, (top, left), _ = cropped_once(crops, 40, rng)
-        image = tensor(image.convert("L")) * 255
-        coefficients = block_dct(image[:, top : top + 32, left : left + 32] - 128.0)
-        steps = tables[0].flatten()
-        assert (coefficients - (coefficients / steps).round() * steps).square().mean() < 0.3
+        image, truth, target = map(tensor, _weathered(crops, 48, 1, rng, teacher)[:3])
+        pairs = (image - truth, image - target, target - truth)
+        errors.append([float(each.square().mean()) for each in pairs])
+    plain, to_target, of_target = np.mean(errors, 0)
+    assert 0 < of_target < 0.6 * plain and to_target < 0.6 * plain
+
+
+def test_the_locator_learns_and_leaves_the_rest_of_the_estimator():
+    Estimator().save_weights("new")
+    options = ("--model", "locator", "--init", "new", "--batch", "8", "--crop", "48")
+    assert train("later", *options, "--learning-rate", "0.005", steps=150) == 0
+    first, later = map(Estimator.from_weights, ("new", "later"))
+    crops = Crops([(tensor(photo(200, 200)) * 255).byte()], 0, 0)
+    losses = [LocatorTask(each).loss(crops, 24, 64, random.Random(0)) for each in (first, later)]
+    assert losses[0] == 0 and losses[1] < -0.05
+    assert torch.equal(first.vote.weight, later.vote.weight)

@@ -32,6 +32,9 @@ from .windows import Probe, Windows, last_tables, luma_windows
 _RECOVERABLE = 0.45
 # From this ratio on, single frequencies show no step, and only whole tables can be tried.
 _BLURRED = 0.55
+# In standard deviations.
+_IN_PLACE = 20.0
+_GOLDEN = (math.sqrt(5) - 1) / 2
 # What rounding to 8 bits leaves in a block, as a mean squared error, with room to spare.
 ROUNDING = 0.4
 
@@ -126,7 +129,9 @@ def _lossless_save(offset: Corner, lattices: Sequence[Lattice]) -> Compression |
 def _under_a_save(survey: Survey, probes: Sequence[Probe]) -> list[Compression | None]:
     windows = luma_windows(survey, probes, [probe.origin for probe in probes])
     last = last_tables(probes, windows.luma)
-    found = _on_the_same_grid(probes, windows, last)
+    unmoved, blocks = windows.blocks()
+    found = _on_the_same_grid(probes, unmoved, blocks, last)
+    found = [a or b for a, b in zip(found, _edited_in_place(probes, blocks, last), strict=True)]
     if min(windows.luma.shape[2:]) < 2 * BLOCK:
         return found
     scores = offsets.scores_of(windows, last)
@@ -161,11 +166,10 @@ def _shifted_save(trial: _Trial, lattices: Sequence[Lattice], last: Table) -> Co
 
 
 def _on_the_same_grid(
-    probes: Sequence[Probe], windows: Windows, last: Tensor
+    probes: Sequence[Probe], unmoved: Tensor, blocks: Tensor, last: Tensor
 ) -> list[Compression | None]:
     """Such a save shows as gaps among the later one's indices."""
     found: list[Compression | None] = [None] * len(probes)
-    unmoved, blocks = windows.blocks()
     indices, low = distinct((unmoved / last[:, None]).round()), LOW_FREQUENCIES[1:]
     signs = (gap_evidence(indices[..., low], last[:, low]).amax(2) > 6).sum(1).tolist()
     if not (some := [number for number, count in enumerate(signs) if count >= 3]):
@@ -176,6 +180,28 @@ def _on_the_same_grid(
         if each.is_convincing(60, 5) and each.plausible_if["recovered"]:
             tolerance = noise_bound(probes[number].saves[-1].tables[0])
             found[number] = as_save(probes[number].origin, each.table, tolerance=tolerance)
+    return found
+
+
+def _edited_in_place(
+    probes: Sequence[Probe], blocks: Tensor, last: Tensor
+) -> list[Compression | None]:
+    """Grading between two saves on one grid fills the gaps, but leaves the peaks."""
+    found: list[Compression | None] = [None] * len(probes)
+    # Spread evenly over their bins, or the later steps would beat with those that are tried.
+    spread = (torch.arange(blocks.shape[1], dtype=last.dtype, device=last.device) * _GOLDEN).frac()[
+        :, None
+    ] - 0.5
+    low = (distinct(blocks) + spread * last[:, None])[..., offsets.ROBUST]
+    tables, scores = standard_tables(0, last), offsets.table_scores(low, 0)
+    ratios = last[:, None, offsets.ROBUST] / tables[:, offsets.ROBUST]
+    score, best = (scores * (ratios.amax(2) < _RECOVERABLE)).max(1)
+    if not (some := [number for number, z in enumerate(score.tolist()) if z > _IN_PLACE]):
+        return found
+    rows = torch.cat([tables[best[some]], plausibility(blocks[some], tables[best[some]])], 1)
+    for number, (*steps, _, is_plausible, _) in zip(some, rows.tolist(), strict=True):
+        if is_plausible:
+            found[number] = as_save(probes[number].origin, as_table(steps), "faint")
     return found
 
 

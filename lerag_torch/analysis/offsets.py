@@ -12,10 +12,20 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..jpeg.dct import BLOCK, block_dct, block_idct, dct_matrix
-from ..jpeg.steps import BINS_PER_LEVEL, LOW_FREQUENCIES, all_steps, off_lattice, standard_tables
+from ..jpeg.steps import (
+    BINS_PER_LEVEL,
+    LOW_FREQUENCIES,
+    all_steps,
+    histograms,
+    off_lattice,
+    standard_tables,
+)
 from ..support.buffers import constant
 from .windows import Windows
 
+# Higher frequencies survive neither a resize nor a later save, and DC no change of brightness.
+ROBUST_SIDE = 5
+ROBUST = [each for each in range(1, 64) if max(divmod(each, BLOCK)) < ROBUST_SIDE]
 _BINS = 1024
 _COUNT = len(LOW_FREQUENCIES)
 # In standard deviations. Of a hundred files that were saved once, one reaches it.
@@ -40,13 +50,25 @@ class Candidates(NamedTuple):
 def scores_of(windows: Windows, last: Tensor | None) -> Tensor:
     """A z-score for each (probe, frequency, offset, step). `last` are later saves' tables."""
     counts = _histograms(windows.luma, windows.valid)
-    sums = counts @ constant(_cosines, _BINS, counts)
-    ends_of_zero = all_steps(counts).long() * BINS_PER_LEVEL // 2
-    totals = (running := counts.cumsum(-1))[..., -2:-1] - running[..., ends_of_zero]
+    sums, totals = _sums(counts)
     # A spread of offsets, of which at most a few share a row or column with any one grid.
     usual = (sums[:, :, 1::3] / (totals[:, :, 1::3] + 1)).median(2, keepdim=True).values
     scores = (sums - totals * usual) / (totals / 2 + 4).sqrt()
     return scores if last is None else scores * constant(_independent, BLOCK, scores)[..., None]
+
+
+def table_scores(coefficients: Tensor, component: int) -> Tensor:
+    """From `ROBUST` coefficients (P, N, F) on a grid: a z-score for each of `standard_tables`."""
+    sums, totals = _sums(histograms(coefficients.abs() * BINS_PER_LEVEL + 0.5, _BINS))
+    places = (standard_tables(component, sums)[:, ROBUST].T.long() - 1).expand(len(sums), -1, -1)
+    return (sums / (totals / 2 + 4).sqrt()).gather(2, places).sum(1) / math.sqrt(len(ROBUST))
+
+
+def _sums(counts: Tensor) -> tuple[Tensor, Tensor]:
+    """For each step, outside its zero bin: the sum of the cosines, and how many there are."""
+    ends_of_zero, running = all_steps(counts).long() * BINS_PER_LEVEL // 2, counts.cumsum(-1)
+    totals = running[..., -2:-1] - running[..., ends_of_zero]
+    return counts @ constant(_cosines, _BINS, counts), totals
 
 
 def without_own_peaks(scores: Tensor, windows: Windows, last: Tensor) -> Tensor:

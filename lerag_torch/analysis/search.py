@@ -23,12 +23,14 @@ from .grids import as_table, find_grids
 from .offsets import requantized
 from .resizes import find_resizes
 from .survey import Estimate, Survey, has_own_luma, map_damage
+from .warps import Locate, find_warps
 from .windows import Probe, last_tables, luma_windows
 
 # Each round finds one more grid in a box, or one more picture beside the others.
 _ROUNDS = 4
-# Under these log odds, a box is not worth the search for a resize.
-_SUSPECT, _LARGE = -0.5, 2_000_000
+# Under these log odds, a box is not worth the search for a resize; under the second, not even
+# the locator's look.
+_SUSPECT, _MAYBE, _LARGE = -0.5, -1.5, 2_000_000
 # Under a lossy save, a part is a picture of its own only with these odds for it, and as many
 # against what is around it.
 _SURE = 2.0
@@ -36,20 +38,20 @@ _SURE = 2.0
 
 @torch.no_grad()
 def find_facts(
-    picture: Picture, estimate: Estimate, like: Tensor
+    picture: Picture, estimate: Estimate, locate: Locate, like: Tensor
 ) -> tuple[list[Findings], DamageMap]:
     """The facts about each image, and the map of the damage from before its last save.
 
-    The work is done on the device of `like`, and `estimate` is given its dtype.
+    The work is done on the device of `like`, and both networks are given its dtype.
     """
     with without_autocast(like.device):
-        search = _Search(picture, estimate, like)
+        search = _Search(picture, estimate, locate, like)
         return search.run(), search.map
 
 
 class _Search:
-    def __init__(self, picture: Picture, estimate: Estimate, like: Tensor) -> None:
-        self.picture, self.estimate, self.like = picture, estimate, like
+    def __init__(self, picture: Picture, estimate: Estimate, locate: Locate, like: Tensor) -> None:
+        self.picture, self.estimate, self.locate, self.like = picture, estimate, locate, like
         self.survey, self.whole = Survey(picture, like.device), Box(0, 0, *picture.size)
         self.edges = [each.cpu().numpy() for each in self.survey.edges()]
         self.last_saves = _stated(picture)
@@ -73,6 +75,9 @@ class _Search:
         suspects = [
             p for p, part in parts.items() if can_search and self._may_be_resized(part, p.number)
         ]
+        warped = self._warped(parts if can_search else {})
+        suspects = [p for p in suspects if p not in warped or self._may_be_clear(warped[p])]
+        parts |= warped
         for probe, (save, unfitted) in find_resizes(self.survey, self.sheets, suspects).items():
             if probe in parts:
                 parts = self._widened(
@@ -99,6 +104,18 @@ class _Search:
         return {p: each for p, each in parts.items() if p not in others} | {
             probe: part._replace(box=box)
         }
+
+    def _warped(self, parts: dict[Probe, Finding]) -> dict[Probe, Finding]:
+        """Those that have a grid which was resized or turned, as a faint one."""
+        probes = [probe for probe, part in parts.items() if part.log_odds > _MAYBE]
+        found = find_warps(self.survey, lambda planes: self.locate(planes.to(self.like)), probes)
+        return {p: parts[p]._replace(saves=(*p.saves, save)) for p, save in found.items()}
+
+    def _may_be_clear(self, part: Finding) -> bool:
+        """Whether the indices on a faint grid may yet be recovered."""
+        resize, is_lossy = part.saves[-1]._resize, self.picture.is_lossy or len(part.saves) > 1
+        assert resize is not None
+        return not resize.angle and not (is_lossy and max(resize.scales) < 1)
 
     def _may_be_resized(self, part: Finding, number: int) -> bool:
         """The search has a fixed cost, which a small, clean image should not pay."""
@@ -191,10 +208,9 @@ class _Search:
         return parts
 
     def _with_chroma(self, found: dict[Probe, Compression]) -> dict[Probe, Compression]:
-        probes = [probe for probe, save in found.items() if save.kind == "recovered"]
-        if not probes or self.picture.channels != 3:
+        if not found or self.picture.channels != 3:
             return found
-        saves = [found[probe] for probe in probes]
+        probes, saves = list(found), list(found.values())
         windows = list(map(_colour_window, probes, saves))
         size = [-(-side // 32) * 32 for side in largest([window.box[2:] for window in windows])]
         planes = cut(self.survey.chroma, windows, size).float()
@@ -203,7 +219,8 @@ class _Search:
         return found | {
             probe: grid.added_to(save, (at[0] + grid.lead[0], at[1] + grid.lead[1]))
             for probe, save, (_, at, _), grid in zip(probes, saves, windows, grids, strict=True)
-            if grid is not None
+            # The restorer can use no other layout, and a faint one is easily mistaken.
+            if grid is not None and (save.kind == "recovered" or grid.subsampling == "4:2:0")
         }
 
     def _beneath_grids(self) -> Iterator[tuple[Probe, Finding]]:
@@ -226,7 +243,9 @@ class _Search:
             )
         for probe, unfitted in self.on_grids.items():
             odds, log_level = verdicts.get(probe, (-math.inf, 0.0))
-            yield probe, Finding(probe.box, probe.saves, odds, math.exp(log_level), unfitted)
+            is_faint = probe.saves[-1].kind == "faint"
+            odds, level = self._pooled(probe) if is_faint else (odds, math.exp(log_level))
+            yield probe, Finding(probe.box, probe.saves, odds, level, unfitted)
 
 
 def _colour_window(probe: Probe, save: Compression) -> Window:

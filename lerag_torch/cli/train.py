@@ -21,7 +21,7 @@ def add_commands(commands: Commands) -> None:
     add = parser.add_argument
     add(
         "--model",
-        choices=("decoder", "paper", "grid-free", "estimator", "texture"),
+        choices=("decoder", "paper", "grid-free", "estimator", "locator", "texture"),
         default="decoder",
         help=_MODELS,
     )
@@ -33,7 +33,7 @@ def add_commands(commands: Commands) -> None:
     start.add_argument("--init", metavar="WEIGHTS", help="fine-tune a weights file or a preset")
     add("--reshape", choices=SIZES, help="with --init: give it the layers of this size")
     add("--encoders", type=float, default=0.0, metavar="SHARE", help=_ENCODERS)
-    add("--teacher", metavar="WEIGHTS", help="also imitate this file or preset")
+    add("--teacher", metavar="WEIGHTS", help="also imitate this decoder, a file or a preset")
     add("--estimator", metavar="WEIGHTS", help="a grid-free restorer learns from its map and level")
     add("--luma", metavar="WEIGHTS", help="take the luma stages from this file or preset")
     add("--without", choices=("sparse", "graph"), help="leave out a step, for an ablation")
@@ -79,11 +79,12 @@ def _training_parser(
 def _train(options: argparse.Namespace) -> int:
     if options.init and options.without:
         raise ValueError("--without builds a new model, so it cannot go with --init")
-    for name in ("without", "encoders", "teacher"):
+    for name in ("without", "encoders"):
         if options.model != "decoder" and getattr(options, name):
             raise ValueError(f"--{name} is for decoders only")
-    if options.reshape and options.model not in ("decoder", "grid-free"):
-        raise ValueError("--reshape is for decoders and grid-free restorers only")
+    for name in ("reshape", "teacher"):
+        if options.model not in ("decoder", "grid-free") and getattr(options, name):
+            raise ValueError(f"--{name} is for decoders and grid-free restorers only")
     if options.reshape and not options.init:
         raise ValueError("--reshape needs --init; --preset sets the size of a new model")
     for name in ("encoders", "decay"):

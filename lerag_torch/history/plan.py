@@ -27,6 +27,7 @@ class UnderLimits(NamedTuple):
         where: "all" of the box; what the map calls "damaged"; the blocks that "fitted" the step
             through the bins; or what is damaged and was left "unfitted" by that step.
         mapped_level: the level to which the map's own levels are compared.
+        is_web: the pixels come straight from a lossy WebP or AVIF file.
     """
 
     box: Box
@@ -36,6 +37,7 @@ class UnderLimits(NamedTuple):
     mapped_level: float = 1.0
     faint: Compression | None = None
     chroma_only: bool = False
+    is_web: bool = False
 
     @property
     def reads_map(self) -> bool:
@@ -96,10 +98,6 @@ class Plan(NamedTuple):
 
 
 def _seen_from(save: Compression, corner: Corner) -> Compression:
-    resize = save._resize
-    if resize is not None:
-        resize = resize._replace(
-            phases=(resize.phases[0] - corner[0], resize.phases[1] - corner[1])
-        )
+    resize = save._resize and save._resize.moved(-corner[0], -corner[1])
     offset = (save.offset[0] - corner[0], save.offset[1] - corner[1])
     return replace(save, offset=offset, _resize=resize)

@@ -59,11 +59,19 @@ class Box(NamedTuple):
 
 
 class Resize(NamedTuple):
-    """For rows and columns: position `x` of an earlier grid lies at `phase + scale * x` today."""
+    """For rows and columns: position `x` of an earlier grid lies at `phase + scale * x` today.
+
+    With an `angle`, in radians, the grid is then turned anticlockwise about its place at `phases`.
+    """
 
     scales: tuple[float, float]
     phases: tuple[float, float]
     kernel: str
+    angle: float = 0.0
+
+    def moved(self, down: float, across: float) -> "Resize":
+        """The same elsewhere, by today's pixels."""
+        return self._replace(phases=(self.phases[0] + down, self.phases[1] + across))
 
 
 @dataclass(frozen=True)
@@ -99,7 +107,9 @@ class Compression:
     def __str__(self) -> str:
         layout = f" {self.subsampling}" if self.subsampling else ""
         if self._resize is not None:
-            return f"quality {self.quality}{layout} resized by {self._resize.scales[1]:.3g}"
+            (_, scale), angle = self._resize.scales, math.degrees(self._resize.angle)
+            turn = f" and turned by {angle:.1f}°" * bool(angle)
+            return f"quality {self.quality}{layout} resized by {scale:.3g}{turn}"
         place = f" at offset {self.offset}" if any(self.offset) else ""
         return f"quality {self.quality}{layout}{place}"
 
@@ -109,7 +119,7 @@ class Finding(NamedTuple):
 
     Attributes:
         saves: those whose grids were found, the last one first.
-        log_odds, level: of damage from before all of those.
+        log_odds, level: of damage from before all of those, with that of a faint one.
         unfitted: the share of the rectangle that does not lie on the earliest of those grids.
     """
 
@@ -165,6 +175,7 @@ class History:
     regions: tuple[Region, ...] = ()
     _size: tuple[int, int] | None = field(default=None, repr=False, compare=False)
     _last_save: Compression | None = field(default=None, repr=False, compare=False)
+    _is_web: bool = field(default=False, repr=False, compare=False)
 
     def __str__(self) -> str:
         saves = ", after ".join(map(str, self.compressions))

@@ -1,5 +1,7 @@
 """A history in words that need no manual. Needs no torch."""
 
+import math
+
 from .record import Box, Compression, History, Region
 
 _MOST_NAMED = 4
@@ -39,7 +41,11 @@ def _past(region: Region) -> str:
     for save, after in reversed(list(zip(region.compressions, later, strict=False))):
         events.append(f"saved as JPEG at quality {save.quality}")
         if save._resize is not None and region.scale is not None:
-            events.append(f"{'enlarged' if region.scale > 1 else 'shrunk'} to {region.scale:.0%}")
+            resized = f"{'enlarged' if region.scale > 1 else 'shrunk'} to {region.scale:.0%}"
+            turned = f"turned by {abs(math.degrees(save._resize.angle)):.1f} degrees"
+            events += [resized] * (round(region.scale, 2) != 1) + [turned] * bool(
+                save._resize.angle
+            )
         elif after is not None and not save.shares_grid(after):
             events.append("cropped or moved")
     return ", then ".join(events)

@@ -73,7 +73,9 @@ def distinct(blocks: Tensor, by_level: bool = False) -> Tensor:
 
 def lattice_evidence(coefficients: Tensor, with_dc: bool = True) -> tuple[Tensor, Tensor]:
     """From (P, N, F) noisy multiples of the steps: the evidence (P, F, 255), and the noise."""
-    counts = _counts(coefficients.abs() * BINS_PER_LEVEL + 0.5, _BINS if with_dc else _AC_BINS + 1)
+    counts = histograms(
+        coefficients.abs() * BINS_PER_LEVEL + 0.5, _BINS if with_dc else _AC_BINS + 1
+    )
     ratios = constant(_log_ratios, _BINS, counts)
     sums = counts[..., :_AC_BINS] @ ratios[:_AC_BINS]
     if with_dc:
@@ -84,7 +86,7 @@ def lattice_evidence(coefficients: Tensor, with_dc: bool = True) -> tuple[Tensor
 
 def exact_qualities(blocks: Tensor) -> tuple[Tensor, Tensor]:
     """The likeliest libjpeg quality of blocks (P, N, 64) that only rounding moved; its evidence."""
-    counts = _counts(blocks.abs() * BINS_PER_LEVEL + 0.5, _BINS)
+    counts = histograms(blocks.abs() * BINS_PER_LEVEL + 0.5, _BINS)
     ratios = constant(_log_ratios, _BINS, counts).unflatten(1, (len(NOISES), -1))
     evidence = counts @ ratios[:, 0]
     # In a flat block, all that rounding adds lands on DC.
@@ -103,7 +105,7 @@ def gap_evidence(indices: Tensor, last: Tensor) -> Tensor:
     Their steps, `last` (P, F), are finer, so some of their bins hold no multiple of the earlier
     step. Only gaps below a peak count, since the histogram of a single save falls all the way.
     """
-    counts = _counts(indices.abs(), _GAP_VALUES + 2)[..., 1:-1, None]
+    counts = histograms(indices.abs(), _GAP_VALUES + 2)[..., 1:-1, None]
     steps, width = all_steps(last)[:, None], last[..., None, None]
     centres = all_steps(last)[:_GAP_VALUES] * width
     nearest = (centres / steps).round() * steps
@@ -162,8 +164,8 @@ def off_lattice(coefficients: Tensor, table: Tensor) -> Tensor:
     return coefficients - (coefficients / table).round() * table
 
 
-def _counts(values: Tensor, bins: int) -> Tensor:
-    """Histograms (P, F, bins) of (P, N, F). The last bin holds all larger values."""
+def histograms(values: Tensor, bins: int) -> Tensor:
+    """(P, F, bins) of (P, N, F). The last bin holds all larger values."""
     places = values.clamp(max=bins - 1).long().mT
     counts = values.new_zeros(*places.shape[:2], bins)
     return counts.scatter_add_(2, places, values.new_ones(()).expand_as(places))

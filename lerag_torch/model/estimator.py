@@ -22,11 +22,19 @@ from .layers.cells import (
     planes_to_cells,
     read_blocks,
 )
+from .locator import Locator
 from .storage import files
 
 _ATOMS, _FINE, _COARSE, _WIDE, _HEAD = 48, 40, 64, 64, 16
 # The layers that an estimator of format 2 lacks. As they are built, they change nothing.
-_SINCE_FORMAT_3 = ("read_colour.", "surroundings.", "read_head.", "deal_head.", "refine.")
+_SINCE_FORMAT_3 = (
+    "read_colour.",
+    "surroundings.",
+    "read_head.",
+    "deal_head.",
+    "refine.",
+    "locator.",
+)
 
 
 class _Surroundings(nn.Module):
@@ -72,6 +80,7 @@ class Estimator(nn.Module):
         self.surroundings = _Surroundings(_COARSE, depth=2)
         self.read_head, self.deal_head = linear(_FINE, _HEAD), linear(_COARSE, 4 * _HEAD)
         self.refine = linear(_HEAD, 1, gain=0.0)
+        self.locator = Locator()
 
     @classmethod
     def from_weights(cls, path: PathLike = files.SHIPPED / "estimator.safetensors") -> "Estimator":
@@ -90,10 +99,11 @@ class Estimator(nn.Module):
         return files.ESTIMATOR, self.state_dict(), {}
 
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
-        if f"{prefix}vote.weight" in state and f"{prefix}refine.weight" not in state:
+        if f"{prefix}vote.weight" in state and f"{prefix}locator.atoms" not in state:
             with torch.random.fork_rng(devices=[]):
                 fresh = Estimator().state_dict()
-            state |= {prefix + k: v for k, v in fresh.items() if k.startswith(_SINCE_FORMAT_3)}
+            for name in (name for name in fresh if name.startswith(_SINCE_FORMAT_3)):
+                state.setdefault(prefix + name, fresh[name])
         super()._load_from_state_dict(state, prefix, *others)
 
     def forward(self, planes: Tensor, last_steps: Tensor) -> DamageMap:

@@ -48,7 +48,7 @@ def carry_out(
         assert picture.jpeg is not None
         grain = _grain(plans, picture.device)
         images = to_image(picture.jpeg, restore_components(decoder, picture.jpeg, rates, grain))
-        if is_all and picture.alpha is None:
+        if is_all:
             return images
     plain = picture.shown().to(decoder.luma.dtype)
     images = images.where(_for_each(decodes, plain) > 0, plain) if any(decodes) else plain

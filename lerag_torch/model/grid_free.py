@@ -23,6 +23,10 @@ from .storage.migration import adopt_shapes
 # Chroma is restored at half size, where nearly every encoder keeps it.
 _HALF = (2, 2)
 _FINEST_STEP, _COARSEST_STEP = 0.5, 255.0
+# Larger than the map's hints, so that the few weights which read them learn in time.
+_FACT_GAIN = 3.0
+# Resampling there and back blurs the indices at least as a save with this share of the steps would.
+_RESAMPLING_NOISE = 0.25
 
 
 class Damage(NamedTuple):
@@ -31,12 +35,17 @@ class Damage(NamedTuple):
     Attributes:
         steps: (B, 2, 64), luma's and chroma's tables of the earlier save, true or equivalent.
         last_steps: (B, 2, 64), those of the last save, or 0 if there was none to decode.
-        aligned: (B,), 1 where luma's `steps` are true, and their grid starts at the corner.
+        aligned: (B, 2), 1 where those `steps` are true, and their grid starts at the corner.
+        is_web: (B,), 1 where the pixels come straight from a lossy WebP or AVIF file.
+        spacing: (B,), if the pixels were resampled onto that grid, how far apart in it they had
+            been; else 0.
     """
 
     steps: Tensor
     last_steps: Tensor
     aligned: Tensor
+    is_web: Tensor
+    spacing: Tensor
 
     @classmethod
     def of_level(cls, level: Tensor) -> "Damage":
@@ -44,7 +53,8 @@ class Damage(NamedTuple):
         steps = (level[:, None, None] * constant(_level_1, 50, level)).clamp(
             _FINEST_STEP, _COARSEST_STEP
         )
-        return cls(steps, torch.zeros_like(steps), torch.zeros_like(level))
+        zeros = torch.zeros_like(steps)
+        return cls(steps, zeros, zeros[..., 0], zeros[:, 0, 0], zeros[:, 0, 0])
 
 
 def _level_1(quality: int, like: Tensor) -> Tensor:
@@ -89,6 +99,10 @@ class GridFree(nn.Module):
             hints = (
                 planes.new_zeros(len(planes), 2, *cells) if hints is None else fit(hints, *cells)
             )
+            facts = torch.stack([damage.is_web, damage.spacing], 1) * _FACT_GAIN
+            hints = torch.cat([hints, facts[..., None, None].expand(-1, -1, *cells)], 1)
+            blur = damage.steps * (damage.spacing * _RESAMPLING_NOISE)[:, None, None]
+            damage = damage._replace(last_steps=damage.last_steps.maximum(blur))
             extent = None
             if sizes is not None:
                 extent = Extent(-(-sizes // unit), [side // unit for side in planes.shape[2:]])
@@ -103,7 +117,9 @@ class GridFree(nn.Module):
 
     def _luma(self, planes: Tensor, hints: Tensor, damage: Damage, extent: Extent | None) -> Tensor:
         steps, last_steps = (each[:, :1] for each in damage[:2])
-        start = self.luma.begin(planes, hints, steps, last_steps, damage.aligned, None, extent)
+        start = self.luma.begin(
+            planes, hints, steps, last_steps, damage.aligned[:, 0], None, extent
+        )
         return self.luma.run(start).gray_levels()
 
     def _colour(
@@ -112,8 +128,8 @@ class GridFree(nn.Module):
         planes = given[:, 1:]
         before, guide = (edged(downsample(each, _HALF), extent) for each in (planes, luma))
         steps, last_steps = (each[:, 1:].expand(-1, 2, -1) for each in damage[:2])
-        hints, unaligned = downsample(hints, _HALF), torch.zeros_like(damage.aligned)
-        start = self.chroma.begin(before, hints, steps, last_steps, unaligned, guide, extent)
+        hints, aligned = downsample(hints, _HALF), damage.aligned[:, 1]
+        start = self.chroma.begin(before, hints, steps, last_steps, aligned, guide, extent)
         estimate = self.chroma.run(start)
 
         active = F.silu(estimate.memory.state)

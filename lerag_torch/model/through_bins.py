@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..history.plan import ThroughBins
-from ..history.record import Box, Corner, Resize
+from ..history.record import Corner, Resize
 from ..jpeg.colour import component_changes, pixel_changes
 from ..jpeg.dct import BLOCK
 from ..jpeg.encoder import SUBSAMPLINGS
@@ -38,14 +38,12 @@ class Job(NamedTuple):
     def window(self) -> Window:
         """On a grid that was never resized, it begins with a whole minimum coded unit."""
         box, save = self.step.box, self.step.save
-        lead = (0, 0) if save._resize else lead_of(save.offset, box, self._unit)
-        return Window(self.number, (box.top - lead[0], box.left - lead[1]), box)
+        return Window.on_grid(self.number, box, save.offset, (1, 1) if save._resize else self._unit)
 
     @property
     def size(self) -> Corner:
         """Of its window."""
-        _, (top, left), box = self.window
-        return box.bottom - top, box.right - left
+        return self.window.size
 
     @property
     def resize(self) -> Resize:
@@ -82,11 +80,6 @@ class Job(NamedTuple):
     def _unit(self) -> Corner:
         rows, columns = SUBSAMPLINGS[self.step.save.subsampling or "4:4:4"]
         return BLOCK * rows, BLOCK * columns
-
-
-def lead_of(offset: Corner, box: Box, unit: Corner) -> Corner:
-    """How many rows and columns before a box's corner a unit of the grid begins."""
-    return (box.top - offset[0]) % unit[0], (box.left - offset[1]) % unit[1]
 
 
 def through_bins(

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..history.damage_map import CELL, DamageMap
-from ..history.plan import Plan, ThroughBins, WithGrain
-from ..history.record import Box
+from ..history.plan import Plan, WithGrain
+from ..history.record import Box, Compression
 from ..jpeg.coefficients import JpegCoefficients, crop, largest_factors, ratio_of
 from ..jpeg.dct import BLOCK
 from ..jpeg.sampling import fit
@@ -161,8 +161,8 @@ def _needs(decoder: LERaG, picture: Picture, plan: Plan) -> Needs:
         return needs
     # Any grid may be subsampled and shifted, and each pass needs context from the one before.
     ratio = 2 if picture.channels == 3 else 1
-    resizes = [step.save._resize for _, step in plan.steps if isinstance(step, ThroughBins)]
-    scale = max([1.0, *(max(each.scales) for each in resizes if each)])
+    saves = [each for _, step in plan.steps for each in step if isinstance(each, Compression)]
+    scale = max([1.0, *(max(each._resize.scales) for each in saves if each._resize)])
     reach = math.ceil(scale * (ratio * max(decoder.luma.reach, Loop.reach) + _EXTRA_REACH))
     reach += texture.REACH * any(isinstance(step, WithGrain) for _, step in plan.steps)
     unit = ratio * decoder.luma.period

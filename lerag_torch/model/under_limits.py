@@ -9,12 +9,14 @@ from torch import Tensor
 
 from ..history.damage_map import CELL, DamageMap
 from ..history.plan import UnderLimits
-from ..history.record import Box, Compression, Corner
+from ..history.record import Box, Compression, Corner, Resize
 from ..jpeg.dct import BLOCK
+from ..jpeg.extent import Extent, edged
 from ..jpeg.sampling import fit, interpolate
+from ..jpeg.warping import Warp, covering
 from ..support.windows import Window, cut, largest
 from .grid_free import Damage, GridFree
-from .through_bins import blend, lead_of
+from .through_bins import blend
 
 _UNIT = 2 * BLOCK
 _NO_TABLE = ((0,) * BLOCK,) * BLOCK
@@ -29,20 +31,24 @@ class Job(NamedTuple):
     @property
     def window(self) -> Window:
         """It begins on the grid of a faint save, or else of the one just undone."""
-        box, grid = self.step.box, self.step.faint or self.step.last
-        lead = lead_of(grid.offset if grid else (0, 0), box, (_UNIT, _UNIT))
-        return Window(self.number, (box.top - lead[0], box.left - lead[1]), box)
+        grid, unit = self.step.faint or self.step.last, 1 if self.resize else _UNIT
+        offset = grid.offset if grid else (0, 0)
+        return Window.on_grid(self.number, self.step.box, offset, (unit, unit))
 
     @property
     def size(self) -> Corner:
         """Of its window."""
-        _, (top, left), box = self.window
-        return box.bottom - top, box.right - left
+        return self.window.size
+
+    @property
+    def resize(self) -> Resize | None:
+        """Of the faint grid on which it works."""
+        return self.step.faint._resize if self.step.faint else None
 
     @property
     def kind(self) -> Hashable:
         """What the jobs of one batch have in common."""
-        return self.step.chroma_only
+        return self.step.chroma_only, self.resize is None
 
 
 def under_limits(
@@ -67,7 +73,9 @@ def under_limits(
         left = (1 - fitted) * weights.maximum(fitted[:, :1])
         weights = left.where(only_unfitted, fitted[:, :1].where(only_fitted, weights))
 
-    extents = None if len(set(sizes)) == 1 else torch.tensor(sizes, device=old.device)
+    if jobs[0].resize is not None:
+        return blend(old, _on_earlier_grids(model, old, damage, hints, jobs), weights)
+    extents = _extents(sizes, old)
     if old.shape[1] != 4:
         return blend(old, model(old, damage, hints, steps[0].chroma_only, extents), weights)
 
@@ -77,6 +85,27 @@ def under_limits(
     inks = old.flatten(0, 1)[:, None]
     new = model(inks, Damage(*map(by_ink, damage)), by_ink(hints), False, by_ink(extents))
     return old.lerp(new.reshape(old.shape), weights)
+
+
+def _extents(sizes: Sequence[Corner], like: Tensor) -> Tensor | None:
+    return None if len(set(sizes)) == 1 else torch.tensor(sizes, device=like.device)
+
+
+def _on_earlier_grids(
+    model: GridFree, old: Tensor, damage: Damage, hints: Tensor | None, jobs: Sequence[Job]
+) -> Tensor:
+    """Resample each window onto its faint grid, restore it there, and carry the change back."""
+    own = [(j.resize.moved(-j.step.box.top, -j.step.box.left), j.size) for j in jobs if j.resize]
+    resizes, sizes = zip(*(covering(*each, _UNIT) for each in own), strict=True)
+    warp, size = Warp.of_resizes(resizes, old), largest(sizes)
+    if hints is not None:
+        by_cell = warp._replace(shift=warp.shift / CELL)
+        hints = by_cell.sample(hints, (size[0] // CELL, size[1] // CELL))
+    extents = _extents(sizes, old)
+    extent = None if extents is None else Extent(extents // _UNIT, [n // _UNIT for n in size])
+    source = edged(warp.sample(old, size).clamp(0, 1), extent)
+    change = edged(model(source, damage, hints, False, extents) - source, extent)
+    return (old + warp.inverse().sample(change, (old.shape[2], old.shape[3]))).clamp(0, 1)
 
 
 def _from_map(found: DamageMap, jobs: Sequence[Job], size: Corner) -> tuple[Tensor, ...]:
@@ -106,7 +135,14 @@ def _damage(steps: Sequence[UnderLimits], like: Tensor) -> Damage:
         pairs = [(s.tables[0], s.tables[-1]) if s else (_NO_TABLE, _NO_TABLE) for s in saves]
         return like.new_tensor(pairs).flatten(2)
 
-    level, aligned = like.new_tensor([(step.level, step.faint is not None) for step in steps]).T
-    luma, chroma = Damage.of_level(level).steps.unbind(1)
-    luma = tables([step.faint for step in steps])[:, 0].where(aligned[:, None] > 0, luma)
-    return Damage(torch.stack([luma, chroma], 1), tables([step.last for step in steps]), aligned)
+    def facts(step: UnderLimits) -> tuple[float, ...]:
+        faint = step.faint
+        has_chroma = faint is not None and faint.subsampling == "4:2:0"
+        spacing = 2 / sum(faint._resize.scales) if faint and faint._resize else 0
+        return step.level, step.is_web, spacing, faint is not None, has_chroma
+
+    listed = like.new_tensor(list(map(facts, steps)))
+    (level, is_web, spacing), aligned = listed[:, :3].T, listed[:, 3:]
+    known = tables([step.faint for step in steps])
+    earlier = known.where(aligned[..., None] > 0, Damage.of_level(level).steps)
+    return Damage(earlier, tables([step.last for step in steps]), aligned, is_web, spacing)

@@ -14,7 +14,6 @@ from ..jpeg.dct import BLOCK, block_dct
 from ..jpeg.extent import Extent
 from ..support.windows import Window, cut, largest
 from .texture import Grain, textured
-from .through_bins import lead_of
 
 
 class Job(NamedTuple):
@@ -26,15 +25,13 @@ class Job(NamedTuple):
     @property
     def window(self) -> Window:
         """It begins on the grid."""
-        box = self.step.box
-        lead = lead_of(self.step.offset, box, (BLOCK, BLOCK))
-        return Window(self.number, (box.top - lead[0], box.left - lead[1]), box)
+        return Window.on_grid(self.number, self.step.box, self.step.offset, (BLOCK, BLOCK))
 
     @property
     def size(self) -> Corner:
         """Of its window, in whole blocks."""
-        _, (top, left), box = self.window
-        return -((top - box.bottom) // BLOCK) * BLOCK, -((left - box.right) // BLOCK) * BLOCK
+        height, width = self.window.size
+        return height + -height % BLOCK, width + -width % BLOCK
 
     @property
     def kind(self) -> Hashable:

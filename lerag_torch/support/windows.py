@@ -23,6 +23,19 @@ class Window(NamedTuple):
     corner: Corner
     box: Box
 
+    @classmethod
+    def on_grid(cls, number: int, box: Box, offset: Corner, unit: Corner) -> "Window":
+        """From the last corner of a unit before the box. One such corner lies at `offset`."""
+        top, left = (
+            at - (at - own) % side for at, own, side in zip(box[:2], offset, unit, strict=True)
+        )
+        return cls(number, (top, left), box)
+
+    @property
+    def size(self) -> Corner:
+        """From its corner to the end of its box."""
+        return self.box.bottom - self.corner[0], self.box.right - self.corner[1]
+
 
 def cut(planes: Tensor, windows: Sequence[Window], size: Sequence[int]) -> Tensor:
     """From (B, C, H, W) to (len(windows), C, *size)."""

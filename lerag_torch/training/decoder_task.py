@@ -13,6 +13,7 @@ from ..model.components import restore_components
 from ..model.decoder import LERaG
 from .crops import Crops
 from .encoders import random_compress, with_real_encoders
+from .teaching import TEACHER_SHARE, one_view
 
 _SUBSAMPLING_SHARES = {"4:2:0": 0.7, "4:4:4": 0.2, "4:2:2": 0.05, "4:4:0": 0.05}
 _VALIDATION_QUALITIES = (10, 40)
@@ -21,8 +22,6 @@ _VALIDATION_SIDE = 256
 _SPECK, _SPECK_WEIGHT = 20.0, 4.0
 # Colour that is worse than the plain decode costs more than a missed gain.
 _REGRET_WEIGHT = 10.0
-# Of the target. The rest is the original, whose lost detail is mostly noise to the gradient.
-_TEACHER_SHARE = 0.8
 # Luma learns little under the fine tables that chroma needs, so together they meet fewer.
 _JOINT_FINE_FACTOR = 0.4
 
@@ -55,7 +54,10 @@ class DecoderTask:
         jpeg = with_real_encoders(jpeg, images, self.real_share, rng)
         with_luma = self.joint or not crops.colour
         restored, plain = _planes(self.model, jpeg, with_luma), _planes(None, jpeg, with_luma)
-        taught = None if self.teacher is None else _teacher_planes(self.teacher, jpeg, rng)
+        taught = None
+        if self.teacher is not None:
+            with one_view(self.teacher, rng):
+                taught = _planes(self.teacher, jpeg, False)
         parts = [0] * with_luma + [1] * crops.colour
         return torch.stack([_cost(n, jpeg, images, restored, plain, taught) for n in parts]).sum()
 
@@ -91,7 +93,7 @@ def _cost(
     cost, plain_cost = _mean_square(errors), _mean_square(plain_errors)
     regret = (cost - plain_cost).relu()
     if taught is not None:
-        cost = _mean_square(errors - _TEACHER_SHARE * _errors(taught, images, part))
+        cost = _mean_square(errors - TEACHER_SHARE * _errors(taught, images, part))
     if part:
         excess = errors.abs().amax(1, True) - plain_errors.abs().amax(1, True)
         cost = cost + _SPECK_WEIGHT * _mean_square((excess - _SPECK).relu())
@@ -99,16 +101,6 @@ def _cost(
     # Without a floor near the table's typical error, flat crops would drown out the rest.
     coarseness = bins_of(jpeg, [part], images.dtype).coarseness().flatten()
     return (cost / (plain_cost + coarseness**0.85 * (0.6 if part else 1.5))).mean()
-
-
-@torch.no_grad()
-def _teacher_planes(teacher: LERaG, jpeg: JpegCoefficients, rng: random.Random) -> Tensor:
-    """Of one random view: on average it gives the gradient of their mean, at far less cost."""
-    views = teacher.luma.views, teacher.chroma.views
-    teacher.luma.views, teacher.chroma.views = ((rng.choice(each),) for each in views)
-    planes = _planes(teacher, jpeg, False)
-    teacher.luma.views, teacher.chroma.views = views
-    return planes
 
 
 def _planes(model: LERaG | None, jpeg: JpegCoefficients, luma_learns: bool) -> Tensor:

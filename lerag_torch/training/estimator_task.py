@@ -104,7 +104,8 @@ def _saved(
 ) -> _Sample:
     image, last = aged.image.convert("L").convert("RGB") if is_gray else aged.image, torch.zeros(64)
     if tables is not None:
-        image = through_mozjpeg(image, trellis) if trellis else saved_with(image, tables, layout)
+        saved = through_mozjpeg(image, trellis) if trellis else saved_with(image, tables, layout)
+        image = saved.image
         last = torch.tensor(image.quantization[0], dtype=torch.float32)  # type: ignore[attr-defined]
     faint = torch.tensor(max(_FAINT_SHARE * damage_level(last.numpy()), _FAINT_LEVEL))
     return _Sample(from_pillow(image), last, torch.from_numpy(aged.levels), faint)

@@ -2,6 +2,7 @@
 
 import math
 import random
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,19 +14,23 @@ from ..jpeg.colour import to_components
 from ..jpeg.dct import BLOCK
 from ..jpeg.encoder import compress
 from ..jpeg.hard_decoder import hard_decode
-from ..jpeg.tables import damage_level
+from ..jpeg.warping import Warp
 from ..model.decoder import LERaG
 from ..model.estimator import Estimator
 from ..model.grid_free import Damage, GridFree
 from ..support.images import from_pillow
 from .crops import Crops
 from .encoders import log_uniform
-from .histories import Aged, clean, cropped_once, original, travelled
+from .histories import Aged, clean, original, travelled
+from .known_grids import OnGrid, cropped_once, warped_once
 from .saves import last_tables
 
-_ALIGNED_SHARE, _CLEAN_SHARE, _COMPOSITE_SHARE, _UNMAPPED_SHARE = 0.14, 0.015, 0.16, 0.15
+_CROPPED_SHARE, _WARPED_SHARE = 0.18, 0.3
+_CLEAN_SHARE, _COMPOSITE_SHARE, _UNMAPPED_SHARE = 0.015, 0.16, 0.15
 # The spread of the logarithm of a told level, like that of the estimator's errors.
 _LEVEL_NOISE, _ESTIMATED_SHARE = 0.25, 0.7
+# Pixels that come without their WebP or AVIF file do not say that they had one.
+_WEB_SHARE, _TOLD_WEB_SHARE = 0.26, 0.85
 _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 16, 12, 128
 
 
@@ -33,15 +38,21 @@ class _Batch(NamedTuple):
     decoded: Tensor
     plain: Tensor
     truth: Tensor
+    target: Tensor
     hints: Tensor
     damage: Damage
+
+
+# One crop's four images, (4, C, H, W), and what the restorer is told of it.
+_Row = tuple[Tensor, Tensor, Damage]
 
 
 class GridFreeTask:
     """The loss and the validation score. `decoder` is frozen, and undoes each last save.
 
     Gray crops train luma, and colour crops chroma or, if `joint`, both. With an `estimator`, the
-    restorer is mostly told what that finds, and else a blurred copy of the truth.
+    restorer is mostly told what that finds, and else a blurred copy of the truth. A `teacher`
+    decodes each picture's first file, which the restorer never sees.
     """
 
     score_format = "gain {:.3f} dB"
@@ -52,8 +63,10 @@ class GridFreeTask:
         decoder: LERaG,
         joint: bool = False,
         estimator: Estimator | None = None,
+        teacher: LERaG | None = None,
     ) -> None:
-        self.model, self.decoder, self.joint, self.estimator = model, decoder, joint, estimator
+        self.model, self.decoder, self.joint = model, decoder, joint
+        self.estimator, self.teacher = estimator, teacher
 
     def loss(self, crops: Crops, count: int, side: int, rng: random.Random) -> Tensor:
         """Squared error on a fresh batch, each crop's relative to that of its plain picture.
@@ -61,7 +74,7 @@ class GridFreeTask:
         `side` is in samples of the first part being trained, so that its loop sees one shape.
         """
         is_chroma = crops.colour and not self.joint
-        batch = self._batch(crops, count, side * (1 + is_chroma), rng)
+        batch = self._batch(crops, count, side * (1 + is_chroma), rng, self.teacher)
         error, plain_error = self._errors(batch)
         tables = batch.damage.steps.hypot(batch.damage.last_steps)[:, int(is_chroma)]
         coarseness = tables.unflatten(1, (BLOCK, BLOCK))[:, :3, :3].mean((1, 2))
@@ -73,48 +86,82 @@ class GridFreeTask:
         """The gain in dB over the plain picture, on a fixed set of histories."""
         crops, rng, ratios = Crops(images, 0, graphics_share=0), random.Random(0), []
         for _ in range(_VALIDATION_BATCHES):
-            batch = self._batch(crops, _VALIDATION_COUNT, _VALIDATION_SIDE, rng)
+            batch = self._batch(crops, _VALIDATION_COUNT, _VALIDATION_SIDE, rng, None)
             error, plain_error = self._errors(batch)
             ratios.append((plain_error + 1) / (error + 1))
         return float(10 * torch.cat(ratios).log10().mean())
 
     def _errors(self, batch: _Batch) -> tuple[Tensor, Tensor]:
-        def error(images: Tensor) -> Tensor:
-            errors = (images - batch.truth) * 255
+        def error(images: Tensor, wanted: Tensor) -> Tensor:
+            errors = (images - wanted) * 255
             if images.shape[1] == 3 and not self.joint:
-                errors = (to_components(images) - to_components(batch.truth))[:, 1:]
+                errors = (to_components(images) - to_components(wanted))[:, 1:]
             return errors.square().mean((1, 2, 3))
 
-        return error(self.model(batch.decoded, batch.damage, batch.hints)), error(batch.plain)
+        restored = self.model(batch.decoded, batch.damage, batch.hints)
+        return error(restored, batch.target), error(batch.plain, batch.truth)
 
     @torch.no_grad()
-    def _batch(self, crops: Crops, count: int, side: int, rng: random.Random) -> _Batch:
-        known = round(count * _ALIGNED_SHARE + rng.uniform(-0.5, 0.5))
+    def _batch(
+        self, crops: Crops, count: int, side: int, rng: random.Random, teacher: LERaG | None
+    ) -> _Batch:
+        rows: list[_Row] = []
+        warped = partial(warped_once, composite_share=_COMPOSITE_SHARE)
+        for make, share in ((cropped_once, _CROPPED_SHARE), (warped, _WARPED_SHARE)):
+            for _ in range(min(int(count * share + rng.random()), count - len(rows))):
+                rows.append(self._on_grid(make(crops, side, rng, teacher), side, crops.colour, rng))
         unknown = [
-            travelled(crops, side, _COMPOSITE_SHARE, rng)
+            travelled(crops, side, _COMPOSITE_SHARE, rng, teacher, _WEB_SHARE)
             if rng.random() > _CLEAN_SHARE
             else clean(original(crops, side, rng))
-            for _ in range(count - known)
+            for _ in range(count - len(rows))
         ]
-        # Crops on a known grid get room to move onto it.
-        groups = [[cropped_once(crops, side + BLOCK, rng) for _ in range(known)], unknown]
-        rows = [
-            row for each in groups if each for row in self._saved(each, side, crops.colour, rng)
-        ]
-        decoded, plain, truth, hints, *damage = (
-            torch.cat(each) for each in zip(*rows, strict=True)
+        rows += self._off_grids(unknown, side, crops.colour, rng) if unknown else []
+        images, hints, damage = zip(*rows, strict=True)
+        fields = map(torch.cat, zip(*damage, strict=True))
+        decoded, plain, truth, target = torch.stack(images, 1)
+        return _Batch(decoded, plain, truth, target, torch.cat(hints), Damage(*fields))
+
+    def _on_grid(self, sample: OnGrid, side: int, colour: bool, rng: random.Random) -> _Row:
+        images = self._saved([sample.aged], [sample.last], colour, rng)[:, 0]
+        warp = Warp(*(each.to(images).repeat_interleave(len(images), 0) for each in sample.warp))
+        damage = _told(sample.aged, 1.0, sample.last, images, rng)._replace(
+            steps=sample.tables.to(images).view(1, 2, 64),
+            aligned=images.new_tensor([[1, sample.has_chroma]]),
+            spacing=images.new_tensor([sample.spacing]),
         )
-        return _Batch(decoded, plain, truth, hints, Damage(*damage))
+        cells = -(-side // CELL)
+        hints = images.new_zeros(1, 2, cells, cells)
+        is_mapped = sample.spacing or rng.random() < 0.5
+        if is_mapped and (found := self._estimates(images[1:2], [sample.last])[0]):
+            hints = found.hints(found.pooled(found.damaged_share())[1])
+            hints = Warp(warp.matrix[:1], warp.shift[:1] / CELL).sample(hints, (cells, cells))
+        return warp.sample(images, (side, side)).clamp(0, 1), hints, damage
+
+    def _off_grids(
+        self, group: list[Aged], side: int, colour: bool, rng: random.Random
+    ) -> list[_Row]:
+        tables = [None if each.is_final else last_tables(rng) for each in group]
+        images, rows = self._saved(group, tables, colour, rng), []
+        maps = self._estimates(images[1], tables)
+        for aged, last, found, own in zip(group, tables, maps, images.unbind(1), strict=True):
+            told = (aged.level or log_uniform(rng, 0.05, 0.4)) * rng.lognormvariate(0, _LEVEL_NOISE)
+            hints = _hints(aged, side, rng).to(own)
+            if found is not None and rng.random() < _ESTIMATED_SHARE:
+                log_level = found.pooled(found.damaged_share())[1]
+                told = float(log_level.exp()) * rng.lognormvariate(0, _LEVEL_NOISE / 3)
+                hints = found.hints(log_level)
+            rows.append((own, hints, _told(aged, told, last, own, rng)))
+        return rows
 
     def _saved(
-        self, group: list[Aged], side: int, colour: bool, rng: random.Random
-    ) -> list[tuple[Tensor, ...]]:
-        """Give each picture its last save, decode that, and say what the restorer is told."""
+        self, group: list[Aged], tables: list[Tensor | None], colour: bool, rng: random.Random
+    ) -> Tensor:
+        """Give each picture its last save, and decode that: the four images of `_Batch`."""
         device, mode = next(self.model.parameters()).device, "RGB" if colour else "L"
-        tables = [_last_tables(each, rng) for each in group]
-        plain, truth = (
+        plain, truth, target = (
             torch.stack([from_pillow(each.convert(mode)) for each in images]).to(device) / 255
-            for images in ([each.image for each in group], [each.truth for each in group])
+            for images in zip(*(aged[:3] for aged in group), strict=True)
         )
         decoded = plain.clone()
         if lossy := [number for number, each in enumerate(tables) if each is not None]:
@@ -124,33 +171,11 @@ class GridFreeTask:
                 tables=torch.stack([each for each in tables if each is not None]),
             )
             plain[lossy], decoded[lossy] = hard_decode(jpeg), self.decoder(jpeg)
-        rows = []
-        maps = self._estimates(group, plain, tables)
-        for aged, last, found, *images in zip(
-            group, tables, maps, decoded, plain, truth, strict=True
-        ):
-            told = (aged.level or log_uniform(rng, 0.05, 0.4)) * rng.lognormvariate(0, _LEVEL_NOISE)
-            hints = _hints(aged, side, rng).to(device)
-            if found is not None and rng.random() < _ESTIMATED_SHARE:
-                log_level = found.pooled(found.damaged_share())[1]
-                told = float(log_level.exp()) * rng.lognormvariate(0, _LEVEL_NOISE / 3)
-                hints = found.hints(log_level)
-            steps, last_steps, aligned = Damage.of_level(plain.new_tensor([told]))
-            if aged.tables is not None:
-                steps, aligned = aged.tables.to(steps).view_as(steps), aligned + 1
-            if last is not None:
-                last_steps = last.to(steps).view_as(steps)
-            top, left = aged.origin
-            crops = (each[None, :, top : top + side, left : left + side] for each in images)
-            rows.append((*crops, hints, steps, last_steps, aligned))
-        return rows
+        return torch.stack([decoded, plain, truth, target])
 
-    def _estimates(
-        self, group: list[Aged], plain: Tensor, tables: list[Tensor | None]
-    ) -> list[DamageMap | None]:
-        """Pictures on a known grid need none."""
-        if self.estimator is None or group[0].tables is not None:
-            return [None] * len(group)
+    def _estimates(self, plain: Tensor, tables: list[Tensor | None]) -> list[DamageMap | None]:
+        if self.estimator is None:
+            return [None] * len(plain)
         last = torch.stack([torch.zeros(64) if t is None else t[0].flatten() for t in tables])
         found = self.estimator(to_components((plain * 255).round() / 255), last.to(plain))
         return [DamageMap(*fields) for fields in zip(*(f.split(1) for f in found), strict=True)]
@@ -159,9 +184,9 @@ class GridFreeTask:
 def _hints(aged: Aged, side: int, rng: random.Random) -> Tensor:
     """The true map, as blurred and as unsure as an estimator's."""
     cells = -(-side // CELL)
-    if not aged.level or rng.random() < (_UNMAPPED_SHARE if aged.tables is None else 0.5):
+    if not aged.level or rng.random() < _UNMAPPED_SHARE:
         return torch.zeros(1, 2, cells, cells)
-    levels = torch.from_numpy(aged.levels[:side, :side])[None, None]
+    levels = torch.from_numpy(aged.levels)[None, None]
     span = rng.choice((1, 3, 3, 5))
     damaged = F.adaptive_avg_pool2d((levels > 0).float(), cells)
     damaged = F.avg_pool2d(damaged, span, 1, span // 2, count_include_pad=False)
@@ -173,9 +198,9 @@ def _hints(aged: Aged, side: int, rng: random.Random) -> Tensor:
     return found.hints(torch.tensor([math.log(aged.level)]))
 
 
-def _last_tables(aged: Aged, rng: random.Random) -> Tensor | None:
-    if aged.tables is None:
-        return None if aged.is_final else last_tables(rng)
-    # Under a much finer save, rounding recovers the earlier indices, and no restorer is needed.
-    level = damage_level(aged.tables[0]) * log_uniform(rng, 0.35, 1.6)
-    return Damage.of_level(torch.tensor([level])).steps.round().clamp(min=1).view(2, BLOCK, BLOCK)
+def _told(
+    aged: Aged, level: float, last: Tensor | None, like: Tensor, rng: random.Random
+) -> Damage:
+    is_web = aged.is_web and rng.random() < _TOLD_WEB_SHARE
+    damage = Damage.of_level(like.new_tensor([level]))._replace(is_web=like.new_tensor([is_web]))
+    return damage if last is None else damage._replace(last_steps=last.to(like).view(1, 2, 64))

@@ -2,22 +2,22 @@
 
 import math
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageEnhance, ImageFilter
-from torch import Tensor
 
 from ..jpeg.dct import BLOCK
-from ..jpeg.tables import damage_level, libjpeg_tables
+from ..model.decoder import LERaG
 from ..support.images import to_pillow
 from .crops import Crops
-from .encoders import log_uniform, random_tables
+from .encoders import log_uniform
 from .pages import overlay, page_crop, scan_crop
-from .saves import earlier_save, palette_save, saved_with, web_save
+from .saves import earlier_save, palette_save, web_save
+from .teaching import taught
 
 _KERNELS = {
     Image.Resampling.BICUBIC: 8,
@@ -40,18 +40,18 @@ class Aged(NamedTuple):
     """A square RGB picture before its last save, and its original under the same edits.
 
     Attributes:
+        target: the original, or what a teacher made of its first file, under the same edits.
         levels: each pixel's damage, on the scale of `damage_level`; 0 where it is clean.
-        tables: (2, 8, 8), if it was saved just once, on a grid that is still known.
-        origin: where a block of that grid begins.
         is_final: its last lossy save is behind it, and was no JPEG.
+        is_web: that save was as WebP or AVIF.
     """
 
     image: Image.Image
     truth: Image.Image
+    target: Image.Image
     levels: NDArray[np.float32]
-    tables: Tensor | None = None
-    origin: tuple[int, int] = (0, 0)
     is_final: bool = False
+    is_web: bool = False
 
     @property
     def level(self) -> float:
@@ -62,7 +62,7 @@ class Aged(NamedTuple):
 
 def clean(image: Image.Image) -> Aged:
     """A picture that has no history."""
-    return _evenly(image, image, 0.0)
+    return evenly([image] * 3, 0.0)
 
 
 def original(crops: Crops, side: int, rng: random.Random) -> Image.Image:
@@ -73,54 +73,56 @@ def original(crops: Crops, side: int, rng: random.Random) -> Image.Image:
     return to_pillow(crops.crop(side, rng).round().clamp(0, 255).to(torch.uint8)).convert("RGB")
 
 
-def cropped_once(crops: Crops, side: int, rng: random.Random) -> Aged:
-    """Saved once with known tables, and then cropped."""
-    truth = original(crops, side + BLOCK, rng)
-    tables = torch.from_numpy(libjpeg_tables(round(log_uniform(rng, 7, 75)))).float()
-    tables = random_tables(rng) if rng.random() < 0.15 else tables
-    top, left = (0, 0) if rng.random() < 0.1 else (rng.randrange(BLOCK), rng.randrange(BLOCK))
-    box = (left, top, left + side, top + side)
-    aged = _evenly(saved_with(truth, tables).crop(box), truth.crop(box), damage_level(tables[0]))
-    return aged._replace(tables=tables, origin=(-top % BLOCK, -left % BLOCK))
-
-
-def travelled(crops: Crops, side: int, composite_share: float, rng: random.Random) -> Aged:
+def travelled(
+    crops: Crops,
+    side: int,
+    composite_share: float,
+    rng: random.Random,
+    teacher: LERaG | None = None,
+    web_share: float = _WEB_SHARE,
+) -> Aged:
     """Any history. `composite_share` of them are set in a page, or written on."""
     ending = rng.random()
-    last = web_save if ending < _WEB_SHARE else None
+    last = web_save if ending < web_share else None
     last = palette_save if ending > 1 - _PALETTE_SHARE else last
     generations = rng.choices(list(_GENERATIONS), list(_GENERATIONS.values()))[0]
     if last is not None and rng.random() < (0.5 if last is web_save else 0.35):
         generations = 0
-    aged = _weathered(crops, side, generations, rng)
+    aged = _weathered(crops, side, generations, rng, teacher)
     if generations and rng.random() < composite_share:
-        aged = _composite(aged, crops, rng)
+        aged = composite(aged, crops, rng)
     if last is None:
         return aged
-    image, level = last(aged.image, rng)
+    image, level, _ = last(aged.image, rng)
     is_final = rng.random() < (0.75 if last is web_save else 0.4)
-    return Aged(image, aged.truth, np.hypot(aged.levels, level), is_final=is_final)
+    levels, is_web = np.hypot(aged.levels, level), is_final and last is web_save
+    return aged._replace(image=image, levels=levels, is_final=is_final, is_web=is_web)
 
 
-def _evenly(image: Image.Image, truth: Image.Image, level: float) -> Aged:
-    return Aged(image, truth, np.full(image.size, level, np.float32))
+def evenly(images: Sequence[Image.Image], level: float) -> Aged:
+    """From the picture, the truth and the target, with one level all over."""
+    image, truth, target = images
+    return Aged(image, truth, target, np.full(image.size[::-1], level, np.float32))
 
 
-def _weathered(crops: Crops, side: int, generations: int, rng: random.Random) -> Aged:
+def _weathered(
+    crops: Crops, side: int, generations: int, rng: random.Random, teacher: LERaG | None = None
+) -> Aged:
     """Saved `generations` times, with edits after each."""
     scales = _scales(generations, rng)
     turned = rng.randrange(generations) if generations and rng.random() < 0.1 else None
     span = side
     for number, scale in reversed(list(enumerate(scales))):
         span = math.ceil((span * (_TURN_ROOM if number == turned else 1) + BLOCK + 1) / scale)
-    image = truth = original(crops, span, rng)
+    image = truth = target = original(crops, span, rng)
     level = 0.0
     for number, scale in enumerate(scales):
-        image, added = earlier_save(image, rng, gentle=generations > 1)
-        level = math.hypot(level, added)
+        saved = earlier_save(image, rng, gentle=generations > 1)
+        image, level = saved.image, math.hypot(level, saved.level)
+        target = target if number else taught(teacher, saved, truth, rng)
         for edit, factor in [_resize(scale, rng), *_turn(number == turned, rng), *_retouch(rng)]:
-            image, truth, level = edit(image), edit(truth), level * factor
-    return _evenly(image.crop((0, 0, side, side)), truth.crop((0, 0, side, side)), level)
+            image, truth, target, level = edit(image), edit(truth), edit(target), level * factor
+    return evenly([each.crop((0, 0, side, side)) for each in (image, truth, target)], level)
 
 
 def _scales(count: int, rng: random.Random) -> list[float]:
@@ -137,8 +139,28 @@ def _scales(count: int, rng: random.Random) -> list[float]:
             return scales
 
 
+def random_kernel(rng: random.Random) -> Image.Resampling:
+    """For a resize."""
+    return rng.choices(list(_KERNELS), list(_KERNELS.values()))[0]
+
+
+def random_turn(rng: random.Random) -> tuple[float, Image.Resampling]:
+    """Its angle in degrees, and its kernel."""
+    angle = rng.choice((-1, 1)) * log_uniform(rng, 0.4, _LARGEST_TURN)
+    return angle, rng.choice((Image.Resampling.BICUBIC,) * 2 + (Image.Resampling.BILINEAR,))
+
+
+def graded(
+    contrast: float, colour: float, gamma: float, pivot: float
+) -> Callable[[Image.Image], Image.Image]:
+    """A change of tone curve and saturation."""
+    curve = (255 * (np.arange(256) / 255) ** gamma - pivot) * contrast + pivot
+    table = curve.round().clip(0, 255).astype(int).tolist() * 3
+    return lambda image: ImageEnhance.Color(image.point(table)).enhance(colour)
+
+
 def _resize(scale: float, rng: random.Random) -> _Edit:
-    kernel = rng.choices(list(_KERNELS), list(_KERNELS.values()))[0]
+    kernel = random_kernel(rng)
     is_cropped = scale != 1 or rng.random() < 0.5
     top, left = (rng.randrange(BLOCK) * is_cropped for _ in "yx")
 
@@ -152,8 +174,7 @@ def _resize(scale: float, rng: random.Random) -> _Edit:
 
 
 def _turn(wanted: bool, rng: random.Random) -> list[_Edit]:
-    angle = rng.choice((-1, 1)) * log_uniform(rng, 0.4, _LARGEST_TURN)
-    kernel = rng.choice((Image.Resampling.BICUBIC,) * 2 + (Image.Resampling.BILINEAR,))
+    angle, kernel = random_turn(rng)
 
     def edit(image: Image.Image) -> Image.Image:
         rim = int(image.width * (1 - 1 / _TURN_ROOM) / 2)
@@ -171,15 +192,12 @@ def _retouch(rng: random.Random) -> list[_Edit]:
     if rng.random() < 0.12:
         contrast, colour = rng.uniform(0.8, 1.45), rng.uniform(0.7, 1.6)
         gamma, pivot = rng.choice((1, log_uniform(rng, 0.7, 1.4))), rng.uniform(70, 180)
-        curve = (255 * (np.arange(256) / 255) ** gamma - pivot) * contrast + pivot
-        table = curve.round().clip(0, 255).astype(int).tolist() * 3
-        edits.append(
-            (lambda image: ImageEnhance.Color(image.point(table)).enhance(colour), contrast)
-        )
+        edits.append((graded(contrast, colour, gamma, pivot), contrast))
     return edits
 
 
-def _composite(aged: Aged, crops: Crops, rng: random.Random) -> Aged:
+def composite(aged: Aged, crops: Crops, rng: random.Random) -> Aged:
+    """Written on, set in a page, or beside another picture."""
     side, kind = aged.image.width, rng.random()
     if kind < 0.3:
         layer = overlay(side, rng)
@@ -215,5 +233,6 @@ def _pasted(below: Aged, above: Aged, mask: Image.Image) -> Aged:
     return Aged(
         Image.composite(above.image, below.image, mask),
         Image.composite(above.truth, below.truth, mask),
+        Image.composite(above.target, below.target, mask),
         np.where(np.asarray(mask) > 127, above.levels, below.levels),
     )

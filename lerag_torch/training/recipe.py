@@ -33,8 +33,10 @@ class Recipe:
     @property
     def parts(self) -> tuple[str, ...]:
         """The kinds of crop that it learns from."""
-        if self.model in ("estimator", "paper", "texture"):
-            return ("joint",) if self.model == "estimator" else ("luma",)
+        if self.model in ("estimator", "locator"):
+            return ("joint",)
+        if self.model in ("paper", "texture"):
+            return ("luma",)
         return PARTS if self.part == "both" else (self.part,)
 
     @property

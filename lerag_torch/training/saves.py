@@ -2,6 +2,7 @@
 
 import io
 import random
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +13,13 @@ from ..jpeg.tables import damage_level, libjpeg_tables
 from .encoders import log_uniform, random_tables
 from .real_encoders import mozjpeg
 
-Saved = tuple[Image.Image, float]
+
+class Saved(NamedTuple):
+    """A picture after a save, the level of its damage, and the file if it is a JPEG."""
+
+    image: Image.Image
+    level: float
+    jpeg: bytes | None = None
 
 
 def last_tables(rng: random.Random) -> Tensor | None:
@@ -26,15 +33,15 @@ def last_tables(rng: random.Random) -> Tensor | None:
     return torch.from_numpy(libjpeg_tables(quality)).float()
 
 
-def saved_with(image: Image.Image, tables: Tensor, subsampling: str = "4:2:0") -> Image.Image:
-    """The picture after a save by libjpeg with these tables."""
+def saved_with(image: Image.Image, tables: Tensor, subsampling: str = "4:2:0") -> Saved:
+    """By libjpeg, with these tables."""
     steps = tables.flatten(1).int().tolist()
-    return _reopened(image, "JPEG", qtables=steps, subsampling=subsampling)
+    return _of_jpeg(_file(image, "JPEG", qtables=steps, subsampling=subsampling))
 
 
-def through_mozjpeg(image: Image.Image, quality: int) -> Image.Image:
-    """The picture after a save by mozjpeg, with its own tables and its trellis."""
-    return Image.open(io.BytesIO(mozjpeg(image, quality)))
+def through_mozjpeg(image: Image.Image, quality: int) -> Saved:
+    """By mozjpeg, with its own tables and its trellis."""
+    return _of_jpeg(mozjpeg(image, quality))
 
 
 def earlier_save(image: Image.Image, rng: random.Random, gentle: bool) -> Saved:
@@ -45,12 +52,10 @@ def earlier_save(image: Image.Image, rng: random.Random, gentle: bool) -> Saved:
         return web_save(image, rng)
     subsampling = rng.choices(("4:2:0", "4:4:4", "4:2:2"), (16, 3, 1))[0]
     if encoder < 0.1:
-        saved = through_mozjpeg(image, quality)
-    elif encoder < 0.17:
-        saved = saved_with(image, random_tables(rng), subsampling)
-    else:
-        saved = _reopened(image, "JPEG", quality=quality, subsampling=subsampling)
-    return saved, damage_level(saved.quantization[0])  # type: ignore[attr-defined]
+        return through_mozjpeg(image, quality)
+    if encoder < 0.17:
+        return saved_with(image, random_tables(rng), subsampling)
+    return _of_jpeg(_file(image, "JPEG", quality=quality, subsampling=subsampling))
 
 
 def web_save(image: Image.Image, rng: random.Random) -> Saved:
@@ -77,10 +82,19 @@ def _with_level(saved: Image.Image, source: Image.Image) -> Saved:
         np.square(np.asarray(each) - levels).mean() + 0.5
         for each in (saved, _reopened(source, "JPEG", quality=50))
     )
-    return saved, float(np.clip((error / at_level_1) ** 1.2, 0.1, 5))
+    return Saved(saved, float(np.clip((error / at_level_1) ** 1.2, 0.1, 5)))
+
+
+def _of_jpeg(file: bytes) -> Saved:
+    image = Image.open(io.BytesIO(file))
+    return Saved(image, damage_level(image.quantization[0]), file)  # type: ignore[attr-defined]
 
 
 def _reopened(image: Image.Image, image_format: str, **options: object) -> Image.Image:
+    return Image.open(io.BytesIO(_file(image, image_format, **options)))
+
+
+def _file(image: Image.Image, image_format: str, **options: object) -> bytes:
     file = io.BytesIO()
     image.save(file, image_format, **options)
-    return Image.open(file)
+    return file.getvalue()

@@ -27,6 +27,7 @@ from .decoder_task import DecoderTask
 from .encoders import random_compress
 from .estimator_task import EstimatorTask
 from .grid_free_task import GridFreeTask
+from .locator_task import LocatorTask
 from .recipe import PARTS, Recipe
 from .reshaping import deepened, load_what_fits, reshaped
 from .texture_task import TextureTask
@@ -55,20 +56,23 @@ def prepare(
     if recipe.model == "estimator":
         estimator = Estimator.from_weights(recipe.init) if recipe.init else Estimator()
         return EstimatorTask(estimator.to(device), mixed), estimator
+    if recipe.model == "locator":
+        estimator = Estimator.from_weights(recipe.init) if recipe.init else Estimator.from_weights()
+        return LocatorTask(estimator.to(device)), estimator.locator
     if recipe.model == "texture":
         texture = Texture.from_weights(recipe.init) if recipe.init else Texture()
         return TextureTask(texture.to(device), _decoder(recipe.preset).to(device)), texture
     if recipe.model == "paper":
         return _paper_task(recipe, device)
     luma, chroma = (_initial_loop(recipe, part, crops) for part in PARTS)
+    teacher = _decoder(recipe.teacher).to(device) if recipe.teacher else None
     task: Task
     if isinstance(luma, SoftLimitLoop) and isinstance(chroma, SoftLimitLoop):
         # Last saves are mostly fine, and there the small decoder leaves what any other does.
         decoder = LERaG.from_preset("fast").requires_grad_(False).to(device)
         guide = Estimator.from_weights(recipe.estimator).to(device) if recipe.estimator else None
-        task = GridFreeTask(GridFree(luma, chroma), decoder, recipe.part == "joint", guide)
+        task = GridFreeTask(GridFree(luma, chroma), decoder, recipe.part == "joint", guide, teacher)
     else:
-        teacher = _decoder(recipe.teacher).to(device) if recipe.teacher else None
         if teacher is not None and "luma" not in recipe.loops:
             teacher.luma = luma  # As a mere guide, the pupil's serves as well and costs less.
         task = DecoderTask(LERaG(luma, chroma), recipe.encoders, teacher, recipe.part == "joint")

@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...jpeg.bins import Bins
@@ -19,6 +20,8 @@ from ..layers.trained_stage import TrainedEstimate, TrainedMemory
 from .architecture import Architecture
 from .trained import TrainedLoop
 
+_HINTS = 4
+
 
 class SoftLimitLoop(TrainedLoop):
     """A `TrainedLoop` that also reads what is known of the picture's history."""
@@ -29,7 +32,7 @@ class SoftLimitLoop(TrainedLoop):
         self.pull = linear(64 * planes + 1, 64 * planes, gain=0.0, bias=0.7)
         self.read_history = linear(64 * planes + 1, 4 * channels, gain=0.1)
         self.read_phases = linear(2 * 64 * planes, 4 * channels, gain=0.1)
-        self.read_map = linear(2, channels, gain=0.3) if architecture.mapped else None
+        self.read_map = linear(_HINTS, channels, gain=0.3) if architecture.mapped else None
         self.own_detail = linear(channels, planes * CELL_AREA, gain=0.1) if guided else None
         self.polish = Polish(channels, architecture.polish) if architecture.polish else None
 
@@ -38,6 +41,8 @@ class SoftLimitLoop(TrainedLoop):
         state.pop(f"{prefix}read_clues.weight", None)
         if (bias := state.pop(f"{prefix}read_clues.bias", None)) is not None:
             state[f"{prefix}read_levels.bias"] = state[f"{prefix}read_levels.bias"] + bias
+        if (weight := state.get(f"{prefix}read_map.weight")) is not None:  # Some read only two.
+            state[f"{prefix}read_map.weight"] = F.pad(weight, (0, _HINTS - weight.shape[1]))
         super()._load_from_state_dict(state, prefix, *others)
 
     def begin(
@@ -54,7 +59,7 @@ class SoftLimitLoop(TrainedLoop):
 
         Shape:
             - planes: (B, P, H, W), in gray levels.
-            - hints: (B, 2, H / 4, W / 4), from `DamageMap.hints`.
+            - hints: (B, 4, H / 4, W / 4), those of `DamageMap.hints`, then two facts of `Damage`.
             - steps, last_steps: (B, P, 64), of the earlier save and of the last; 0 if lossless.
             - aligned: (B,), 1 where the earlier save had exactly these steps, on this grid.
         """

@@ -1,0 +1,129 @@
+"""Moving a rough grid until the blocks on it look most like a JPEG's, and telling its tables."""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..jpeg.dct import BLOCK, block_dct, dct_matrix
+from ..jpeg.sampling import downsample
+from ..jpeg.steps import distinct, standard_tables
+from ..jpeg.warping import Warp
+from ..support.buffers import constant
+from .offsets import ROBUST, ROBUST_SIDE, table_scores
+
+# In samples: the shift by which slopes are measured, and the length that is the unit of a stretch.
+_NUDGE, _LEVER = 0.5, 100
+_NEWTON_STEPS, _NOISE = 3, 2.0
+# Finer steps are lost in the noise, and fit anything.
+_FINEST_QUALITY = 85
+# Blur shrinks coefficients, so a finer table may score a little more than the true one. But people
+# choose round qualities, and chroma mostly has luma's.
+_ROUND_SHARE, _OTHER_FACTOR, _OTHER_SCORE = 0.08, 2.0, 6.0
+
+
+class Settled(NamedTuple):
+    """P grids, their tables (P, 2, 64), and luma's score for its table in standard deviations."""
+
+    warp: Warp
+    tables: Tensor
+    score: Tensor
+
+
+def settled(planes: Tensor, ends: Tensor, warp: Warp, size: tuple[int, int]) -> Settled:
+    """For Y or YCbCr (P, C, H, W), of which the first `ends` (P, 2) rows and columns count.
+
+    The grids have `size` samples, and begin with a block of chroma.
+    """
+    axes = (
+        torch.arange(BLOCK / 2, side, BLOCK, dtype=planes.dtype, device=planes.device)
+        for side in size
+    )
+    middles = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
+    pixels = warp(middles[None])
+    is_seen = ((pixels > BLOCK / 2) & (pixels < ends[:, None, None] - BLOCK / 2)).all(3)
+    standard = [standard_tables(component, planes) for component in (0, 1)]
+    for step in range(_NEWTON_STEPS):
+        blocks = _nudged_blocks(planes[:, :1], warp, size) * is_seen.flatten(1)[:, None, :, None]
+        costs = _costs(blocks, standard[0][_luma_table(blocks[:, 0])[0]] if step else None)
+        warp = _newton_step(warp, costs, middles.flatten(0, 1))
+
+    source = warp.sample(planes, size)
+    luma = distinct((block_dct(source[:, 0]) * is_seen[..., None]).flatten(1, 2))
+    of_luma, score = _luma_table(luma[..., ROBUST])
+    of_chroma = of_luma
+    if planes.shape[1] == 3:
+        is_seen = (is_seen[:, ::2, ::2] & is_seen[:, 1::2, 1::2])[:, None, ..., None]
+        chroma = (block_dct(downsample(source[:, 1:], (2, 2))) * is_seen).flatten(1, 3)
+        of_chroma = _chroma_table(distinct(chroma)[..., ROBUST], of_luma)
+    return Settled(warp, torch.stack([standard[0][of_luma], standard[1][of_chroma]], 1), score)
+
+
+def _nudged_blocks(luma: Tensor, warp: Warp, size: tuple[int, int]) -> Tensor:
+    """(P, 5, blocks, low frequencies): on the grid, and a little up, down, left and right of it."""
+    framed = warp._replace(shift=warp(torch.full_like(warp.shift, -BLOCK / 2)))
+    source = framed.sample(luma, (size[0] + BLOCK, size[1] + BLOCK))[:, 0]
+    basis = constant(_nudged_basis, BLOCK, luma).flatten(0, 1)
+    lines = source.unfold(2, 2 * BLOCK, BLOCK) @ basis.T
+    every = (lines.unfold(1, 2 * BLOCK, BLOCK) @ basis.T).flatten(1, 2)
+    every = every.unflatten(3, (3, -1)).unflatten(2, (3, -1))
+    nudges = ((1, 1), (0, 1), (2, 1), (1, 0), (1, 2))
+    blocks = torch.stack([every[:, :, across, :, down].mT for down, across in nudges], 1)
+    return blocks.flatten(3)[..., 1:]
+
+
+def _nudged_basis(side: int, like: Tensor) -> Tensor:
+    """(3 nudges, frequencies, 16 samples) of the one-dimensional DCT of the middle 8."""
+    place = torch.arange(2 * side, dtype=like.dtype, device=like.device)
+    nudges = like.new_tensor([-_NUDGE, 0, _NUDGE])[:, None, None]
+    offsets, lobes = place - place[:side, None] - side / 2 - nudges, side / 2 + _NUDGE
+    sampling = offsets.sinc() * (offsets / lobes).sinc() * (offsets.abs() < lobes)
+    waves = dct_matrix(side, like)[:ROBUST_SIDE, :side] * math.sqrt(side)
+    return waves @ (sampling / sampling.sum(2, keepdim=True))
+
+
+def _costs(blocks: Tensor, tables: Tensor | None) -> Tensor:
+    """How far each block lies from the lattice; before there is a table, from zeros."""
+    if tables is not None:
+        period = tables[:, None, None, ROBUST] / math.pi
+        blocks = (blocks / period).sin() * period
+    return (blocks.square() + _NOISE**2).log().sum(3)
+
+
+def _newton_step(warp: Warp, costs: Tensor, middles: Tensor) -> Warp:
+    """Each axis moves by a linear function of the place."""
+    before, after = costs[:, 1:].unflatten(1, (2, 2)).unbind(2)
+    slopes, bends = (after - before) / (2 * _NUDGE), (after + before - 2 * costs[:, :1]) / _NUDGE**2
+    # Blocks that bend the wrong way only lengthen the step, and no more than five times.
+    convex = bends.clamp(min=0)
+    share = (bends.sum(2) / (convex.sum(2) + 1e-6)).clamp(min=0.2)[..., None, None]
+    basis = F.pad(middles / _LEVER, (1, 0), value=1.0)
+    normal = (basis.T * convex[:, :, None]) @ basis * share + torch.eye(
+        3, dtype=basis.dtype, device=basis.device
+    )
+    step = -torch.linalg.solve_ex(normal, slopes @ basis).result.clamp(-_NUDGE, _NUDGE)
+    return Warp(warp.matrix + warp.matrix @ step[..., 1:] / _LEVER, warp(step[..., 0]))
+
+
+def _luma_table(low: Tensor) -> tuple[Tensor, Tensor]:
+    """For coefficients (P, n, low frequencies): which of `standard_tables` fits, and its score."""
+    scores = table_scores(low, 0)
+    numbers = torch.arange(scores.shape[1], device=low.device)
+    favoured = scores + scores.clamp(min=0) * _ROUND_SHARE * (numbers % 5 == 0)
+    best = favoured.where(_is_coarse(numbers), -math.inf).argmax(1, keepdim=True)
+    return best[:, 0], scores.gather(1, best)[:, 0]
+
+
+def _chroma_table(low: Tensor, of_luma: Tensor) -> Tensor:
+    """That of luma's quality, unless another fits far better, as after a change of saturation."""
+    scores = table_scores(low, 1)
+    is_coarse = _is_coarse(torch.arange(scores.shape[1], device=low.device))
+    score, best = scores.where(is_coarse, -math.inf).max(1)
+    expected = scores.gather(1, of_luma[:, None])[:, 0].clamp(min=0)
+    return best.where(score > _OTHER_FACTOR * expected + _OTHER_SCORE, of_luma)
+
+
+def _is_coarse(numbers: Tensor) -> Tensor:
+    return 100 - numbers % 100 <= _FINEST_QUALITY
