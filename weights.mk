@@ -4,8 +4,8 @@
 DATA ?= data
 LERAG ?= lerag
 REPOSITORY := $(dir $(abspath $(lastword $(MAKEFILE_LIST))))
-# The release that holds each file's starting file.
-START := adfb806
+# The commit that holds each file's starting file.
+START := 5f86d03
 TRAIN = $(LERAG) train $(DATA)/train --validation $(DATA)/validation --threads 1 \
     -o $@.safetensors --log $@.csv
 
@@ -30,22 +30,22 @@ paper:
 	$(TRAIN) --model paper --steps 800 --batch 6 --crop 48 --learning-rate 0.0015 --validate-every 800
 
 estimator: start_estimator.safetensors
-	$(TRAIN) --model estimator --init $< --steps 12000 --batch 16 --crop 160 \
-	    --learning-rate 0.0015 --decay 0
+	$(TRAIN) --model locator --init $< --steps 3600 --batch 32 --crop 80 --learning-rate 0.003 \
+	    --validate-every 250
 
-GRID_FREE = --model grid-free --part joint --init $< --candidates 2 --batch 8 --crop 96
+GRID_FREE = --model grid-free --part joint --init $< --candidates 2 --batch 8 --crop 96 \
+    --teacher start_balanced.safetensors --estimator start_estimator.safetensors
+GUIDES = start_balanced.safetensors start_estimator.safetensors
 
-grid_free_balanced_level: start_grid_free_balanced.safetensors
-	$(TRAIN) $(GRID_FREE) --reshape balanced --steps 2628 --learning-rate 0.0005 --decay 0 \
-	    --validate-every 500 --compile
+grid_free_balanced_level: start_grid_free_balanced.safetensors $(GUIDES)
+	$(TRAIN) $(GRID_FREE) --steps 2066 --learning-rate 0.0005 --decay 0 --validate-every 500 --compile
 
-grid_free_balanced: start_grid_free_balanced.safetensors grid_free_balanced_level estimator
-	$(TRAIN) $(GRID_FREE) --reshape balanced --steps 2000 --learning-rate 0.0005 \
-	    --cool $@_level.safetensors.checkpoint --estimator estimator.safetensors --compile
+grid_free_balanced: start_grid_free_balanced.safetensors grid_free_balanced_level
+	$(TRAIN) $(GRID_FREE) --steps 1250 --learning-rate 0.0005 --validate-every 1250 --compile \
+	    --cool $@_level.safetensors.checkpoint
 
-grid_free_fast: start_grid_free_fast.safetensors estimator
-	$(TRAIN) $(GRID_FREE) --reshape fast --steps 2400 --learning-rate 0.0012 \
-	    --estimator estimator.safetensors --validate-every 1200
+grid_free_fast: start_grid_free_fast.safetensors $(GUIDES)
+	$(TRAIN) $(GRID_FREE) --steps 1800 --learning-rate 0.0012 --validate-every 900
 
 texture:
 	$(TRAIN) --model texture --preset fast --steps 3000 --batch 12 --crop 96 --learning-rate 0.003 \

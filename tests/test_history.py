@@ -103,7 +103,7 @@ def test_a_trellis_does_not_look_like_a_second_save():
 
 @pytest.mark.parametrize("scale", [0.8, 1.5])
 def test_pictures_without_a_grid_go_grid_free_and_harder_when_worse(scale):
-    size = [round(side * scale) for side in scene().size]
+    size = (round(scene().width * scale), round(scene().height * scale * 0.85))
     worse, better = (
         lerag.analyse(encode(reopened(scene(), quality=q).rotate(3, 3).resize(size), quality=90))
         for q in (10, 35)

@@ -17,7 +17,10 @@ from lerag_torch.cli.main import main
 from lerag_torch.jpeg.colour import to_components
 from lerag_torch.jpeg.sampling import downsample
 
-TURNED = tensor(reopened(scene(), quality=15).rotate(4, 3).crop((12, 12, 228, 212)))
+# Stretched, so that no grid is found.
+GRIDLESS = tensor(
+    reopened(scene(), quality=15).resize((240, 270)).rotate(4, 3).crop((12, 12, 228, 212))
+)
 
 
 def sample(marker):
@@ -76,7 +79,7 @@ def in_half_precision(path):
 
 @pytest.mark.parametrize("options", [(), ("--strength", "35"), ("--preset", "balanced")], ids=str)
 def test_onnx_in_half_precision_at_a_width_of_3840(options, tmp_path):
-    images = TURNED[None, :, 40:104].repeat(1, 1, 1, 18)[..., :3840]
+    images = GRIDLESS[None, :, 40:104].repeat(1, 1, 1, 18)[..., :3840]
     expected = run(exported(tmp_path, *options), images)
     found = run(in_half_precision(tmp_path / "model.onnx"), images)
     assert 0 < (found - expected).abs().max() * 255 < 2
@@ -89,15 +92,15 @@ def test_onnx_at_a_strength_is_restore_at_any_size(tmp_path):
         ["batch", 3, "height", "width"]
     ] * 2
     for count, height, width in [(1, 181, 203), (3, 64, 48), (1, 1, 1), (2, 17, 5)]:
-        images = torch.stack([TURNED.roll(n, 0)[:, :height, :width] for n in range(count)])
+        images = torch.stack([GRIDLESS.roll(n, 0)[:, :height, :width] for n in range(count)])
         expected = torch.stack([lerag.restore(image, "fast", "cpu", 35) for image in images])
         torch.testing.assert_close(run(session, images), expected, atol=1 / 255, rtol=0)
 
 
 def test_onnx_estimates_the_strength_for_each_image(tmp_path, monkeypatch):
     clean = tensor(scene().resize((216, 200)))
-    found = run(exported(tmp_path), torch.stack([TURNED, clean]))
-    assert psnr(found[0], lerag.restore(TURNED, "fast", "cpu")) > 50
+    found = run(exported(tmp_path), torch.stack([GRIDLESS, clean]))
+    assert psnr(found[0], lerag.restore(GRIDLESS, "fast", "cpu")) > 50
     assert torch.equal(found[1], clean)
     monkeypatch.chdir(tmp_path)
     photo().save("photo.jpg")
@@ -194,9 +197,9 @@ def test_the_comfyui_node_frees_memory_shows_progress_and_can_be_stopped(node, m
 def test_the_comfyui_node_loads_and_runs_as_comfyui_would(node):
     inputs = node.INPUT_TYPES()["required"]
     assert (inputs["image"], node.RETURN_TYPES) == (("IMAGE",), ("IMAGE",))
-    batch = torch.stack([TURNED, TURNED.flip(2)]).permute(0, 2, 3, 1)
+    batch = torch.stack([GRIDLESS, GRIDLESS.flip(2)]).permute(0, 2, 3, 1)
     for strength, meant in ((inputs["strength"][1]["default"], None), (0, 0)):
         with torch.inference_mode():
             (found,) = getattr(node(), node.FUNCTION)(image=batch, strength=strength)
-        expected = lerag.restore(TURNED.flip(2), strength=meant).cpu().permute(1, 2, 0)
+        expected = lerag.restore(GRIDLESS.flip(2), strength=meant).cpu().permute(1, 2, 0)
         np.testing.assert_allclose(found[1], expected, atol=1e-5)

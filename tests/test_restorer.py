@@ -26,14 +26,16 @@ def travelled(route, number):
         "once": lambda: first,
         "cropped": lambda: reopened(cropped(first, 1 + number % 7, 3 + number), quality=92),
         "resized": lambda: first.resize((300 + 12 * number, 280 + 11 * number)),
-        "straightened": lambda: cropped(first.rotate(3 + number / 4, 3), 24, 24),
-        "turned": lambda: cropped(first.rotate(25 + number / 4, 3), 36, 30),
+        "turned": lambda: cropped(first.rotate(3 + number / 4, 3), 24, 24),
+        "shrunk": lambda: reopened(scene().resize((330, 330)), quality=6 + number // 2).resize(
+            (170, 170)
+        ),
     }[route]()
     return tensor(image.crop((0, 0, SIDE, SIDE)))
 
 
-ROUTES = ["once", "cropped", "resized", "turned"]
-STRAIGHTENED = [travelled("straightened", number) for number in (0, 9)]
+ROUTES = ["once", "cropped", "resized", "shrunk"]
+TURNED = [travelled("turned", number) for number in (0, 9)]
 
 
 def mixed(count):
@@ -46,7 +48,7 @@ def restorer():
 
 
 def test_a_batch_gives_each_image_what_restore_gives_it(restorer):
-    images = torch.stack([*mixed(8), *STRAIGHTENED, travelled("clean", 0)])
+    images = torch.stack([*mixed(8), *TURNED, travelled("clean", 0)])
     histories, restored = restorer.analyse(images), restorer(images)
     assert all(isinstance(each, lerag.History) for each in histories)
     assert {each.route for each in histories} == {"clean", "once", "earlier grid", "grid-free"}
@@ -56,7 +58,7 @@ def test_a_batch_gives_each_image_what_restore_gives_it(restorer):
         assert psnr(found + 1e-7, lerag.restore(image, "fast", "cpu")) > 55
 
 
-@pytest.mark.parametrize("route", [*ROUTES, "straightened", "mixed"])
+@pytest.mark.parametrize("route", [*ROUTES, "turned", "mixed"])
 def test_calls_hardly_grow_with_the_batch(route, restorer):
     def counts(count):
         images = (
@@ -93,7 +95,7 @@ def test_on_cuda_the_decoder_reads_nothing_and_builds_constants_once(preset):
 
 
 def test_every_route_runs_on_another_device_given_the_histories(restorer):
-    images = torch.stack([*mixed(8), *STRAIGHTENED])
+    images = torch.stack([*mixed(8), *TURNED])
     histories, images = restorer.analyse(images), images.to("meta").requires_grad_()
     elsewhere = lerag.Restorer.from_preset("fast").to("meta")
     elsewhere(images, histories, strength=60).sum().backward()
@@ -105,7 +107,7 @@ def test_the_default_device_changes_nothing():
         encode(photo(), quality=20),
         encode(photo(), "TIFF"),
         reopened(photo(), quality=20),
-        STRAIGHTENED[0],
+        TURNED[0],
         *mixed(4),
     ]
 
@@ -158,9 +160,9 @@ def test_wrong_arguments(restorer):
     [
         ("once", "decoder"),
         ("resized", "decoder"),
+        ("shrunk", "grid_free"),
+        ("shrunk", "estimator"),
         ("turned", "grid_free"),
-        ("turned", "estimator"),
-        ("straightened", "grid_free"),
     ],
 )
 def test_each_route_trains_its_parts(route, part):
@@ -196,7 +198,7 @@ def test_one_file_holds_a_tuned_restorer_for_every_use(tmp_path):
 
 
 def test_a_small_decoder_gets_the_small_restorer_unless_a_preset_is_named():
-    image, decoder = travelled("turned", 0), SHIPPED / "fast.safetensors"
+    image, decoder = travelled("shrunk", 0), SHIPPED / "fast.safetensors"
     assert torch.equal(lerag.restore(image, weights=decoder), lerag.restore(image, "fast"))
     assert torch.equal(lerag.restore(image, "balanced", weights=decoder), lerag.restore(image))
     expected = lerag.Restore(preset="fast")(image)
