@@ -11,7 +11,7 @@ TRAIN = $(LERAG) train $(DATA)/train --validation $(DATA)/validation --threads 1
 
 UNCHANGED := best balanced fast
 FILES := $(UNCHANGED) paper estimator grid_free_balanced grid_free_fast texture
-.PHONY: all dictionary grid_free_balanced_level $(FILES)
+.PHONY: all dictionary grid_free_balanced_level grid_free_balanced_cooled $(FILES)
 .DELETE_ON_ERROR:
 
 all: dictionary $(FILES)
@@ -33,19 +33,24 @@ estimator: start_estimator.safetensors
 	$(TRAIN) --model locator --init $< --steps 3600 --batch 32 --crop 80 --learning-rate 0.003 \
 	    --validate-every 250
 
-GRID_FREE = --model grid-free --part joint --init $< --candidates 2 --batch 8 --crop 96 \
+GRID_FREE = --model grid-free --part joint --candidates 2 --batch 8 --crop 96 \
     --teacher start_balanced.safetensors --estimator start_estimator.safetensors
 GUIDES = start_balanced.safetensors start_estimator.safetensors
 
 grid_free_balanced_level: start_grid_free_balanced.safetensors $(GUIDES)
-	$(TRAIN) $(GRID_FREE) --steps 2066 --learning-rate 0.0005 --decay 0 --validate-every 500 --compile
+	$(TRAIN) $(GRID_FREE) --init $< --steps 2066 --learning-rate 0.0005 --decay 0 \
+	    --validate-every 500 --compile
 
-grid_free_balanced: start_grid_free_balanced.safetensors grid_free_balanced_level
-	$(TRAIN) $(GRID_FREE) --steps 1250 --learning-rate 0.0005 --validate-every 1250 --compile \
-	    --cool $@_level.safetensors.checkpoint
+grid_free_balanced_cooled: start_grid_free_balanced.safetensors grid_free_balanced_level
+	$(TRAIN) $(GRID_FREE) --init $< --steps 1250 --learning-rate 0.0005 --validate-every 1250 \
+	    --cool grid_free_balanced_level.safetensors.checkpoint --compile
+
+grid_free_balanced: grid_free_balanced_cooled
+	$(TRAIN) $(GRID_FREE) --init $<.safetensors --steps 280 --learning-rate 0.00012 --seed 1 \
+	    --validate-every 280 --compile
 
 grid_free_fast: start_grid_free_fast.safetensors $(GUIDES)
-	$(TRAIN) $(GRID_FREE) --steps 1800 --learning-rate 0.0012 --validate-every 900
+	$(TRAIN) $(GRID_FREE) --init $< --steps 1800 --learning-rate 0.0012 --validate-every 900
 
 texture:
 	$(TRAIN) --model texture --preset fast --steps 3000 --batch 12 --crop 96 --learning-rate 0.003 \

@@ -189,9 +189,8 @@ def _edited_in_place(
     """Grading between two saves on one grid fills the gaps, but leaves the peaks."""
     found: list[Compression | None] = [None] * len(probes)
     # Spread evenly over their bins, or the later steps would beat with those that are tried.
-    spread = (torch.arange(blocks.shape[1], dtype=last.dtype, device=last.device) * _GOLDEN).frac()[
-        :, None
-    ] - 0.5
+    numbers = torch.arange(blocks.shape[1], dtype=last.dtype, device=last.device)
+    spread = (numbers[:, None] * _GOLDEN).frac() - 0.5
     low = (distinct(blocks) + spread * last[:, None])[..., offsets.ROBUST]
     tables, scores = standard_tables(0, last), offsets.table_scores(low, 0)
     ratios = last[:, None, offsets.ROBUST] / tables[:, offsets.ROBUST]

@@ -17,6 +17,8 @@ from .offsets import ROBUST, ROBUST_SIDE, table_scores
 # In samples: the shift by which slopes are measured, and the length that is the unit of a stretch.
 _NUDGE, _LEVER = 0.5, 100
 _NEWTON_STEPS, _NOISE = 3, 2.0
+# Until a table shows with this score, a step so large stands in that only zeros lie on its lattice.
+_SHOWING, _ONLY_ZEROS = 3.0, 1e4
 # Finer steps are lost in the noise, and fit anything.
 _FINEST_QUALITY = 85
 # Blur shrinks coefficients, so a finer table may score a little more than the true one. But people
@@ -45,9 +47,10 @@ def settled(planes: Tensor, ends: Tensor, warp: Warp, size: tuple[int, int]) -> 
     pixels = warp(middles[None])
     is_seen = ((pixels > BLOCK / 2) & (pixels < ends[:, None, None] - BLOCK / 2)).all(3)
     standard = [standard_tables(component, planes) for component in (0, 1)]
-    for step in range(_NEWTON_STEPS):
+    for _ in range(_NEWTON_STEPS):
         blocks = _nudged_blocks(planes[:, :1], warp, size) * is_seen.flatten(1)[:, None, :, None]
-        costs = _costs(blocks, standard[0][_luma_table(blocks[:, 0])[0]] if step else None)
+        of_luma, score = _luma_table(blocks[:, 0])
+        costs = _costs(blocks, standard[0][of_luma].where(score[:, None] > _SHOWING, _ONLY_ZEROS))
         warp = _newton_step(warp, costs, middles.flatten(0, 1))
 
     source = warp.sample(planes, size)
@@ -84,12 +87,10 @@ def _nudged_basis(side: int, like: Tensor) -> Tensor:
     return waves @ (sampling / sampling.sum(2, keepdim=True))
 
 
-def _costs(blocks: Tensor, tables: Tensor | None) -> Tensor:
-    """How far each block lies from the lattice; before there is a table, from zeros."""
-    if tables is not None:
-        period = tables[:, None, None, ROBUST] / math.pi
-        blocks = (blocks / period).sin() * period
-    return (blocks.square() + _NOISE**2).log().sum(3)
+def _costs(blocks: Tensor, tables: Tensor) -> Tensor:
+    """How far each block lies from the lattice."""
+    period = tables[:, None, None, ROBUST] / math.pi
+    return (((blocks / period).sin() * period).square() + _NOISE**2).log().sum(3)
 
 
 def _newton_step(warp: Warp, costs: Tensor, middles: Tensor) -> Warp:

@@ -117,9 +117,8 @@ class GridFree(nn.Module):
 
     def _luma(self, planes: Tensor, hints: Tensor, damage: Damage, extent: Extent | None) -> Tensor:
         steps, last_steps = (each[:, :1] for each in damage[:2])
-        start = self.luma.begin(
-            planes, hints, steps, last_steps, damage.aligned[:, 0], None, extent
-        )
+        aligned = damage.aligned[:, 0]
+        start = self.luma.begin(planes, hints, steps, last_steps, aligned, None, extent)
         return self.luma.run(start).gray_levels()
 
     def _colour(

@@ -31,6 +31,8 @@ _CLEAN_SHARE, _COMPOSITE_SHARE, _UNMAPPED_SHARE = 0.015, 0.16, 0.15
 _LEVEL_NOISE, _ESTIMATED_SHARE = 0.25, 0.7
 # Pixels that come without their WebP or AVIF file do not say that they had one.
 _WEB_SHARE, _TOLD_WEB_SHARE = 0.26, 0.85
+# Of joint batches. Else luma comes to rely on the last step at full size, which gray never gets.
+_GRAY_SHARE = 0.4
 _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 16, 12, 128
 
 
@@ -74,7 +76,8 @@ class GridFreeTask:
         `side` is in samples of the first part being trained, so that its loop sees one shape.
         """
         is_chroma = crops.colour and not self.joint
-        batch = self._batch(crops, count, side * (1 + is_chroma), rng, self.teacher)
+        colour = crops.colour and not (self.joint and rng.random() < _GRAY_SHARE)
+        batch = self._batch(crops, count, side * (1 + is_chroma), colour, rng, self.teacher)
         error, plain_error = self._errors(batch)
         tables = batch.damage.steps.hypot(batch.damage.last_steps)[:, int(is_chroma)]
         coarseness = tables.unflatten(1, (BLOCK, BLOCK))[:, :3, :3].mean((1, 2))
@@ -86,7 +89,7 @@ class GridFreeTask:
         """The gain in dB over the plain picture, on a fixed set of histories."""
         crops, rng, ratios = Crops(images, 0, graphics_share=0), random.Random(0), []
         for _ in range(_VALIDATION_BATCHES):
-            batch = self._batch(crops, _VALIDATION_COUNT, _VALIDATION_SIDE, rng, None)
+            batch = self._batch(crops, _VALIDATION_COUNT, _VALIDATION_SIDE, crops.colour, rng, None)
             error, plain_error = self._errors(batch)
             ratios.append((plain_error + 1) / (error + 1))
         return float(10 * torch.cat(ratios).log10().mean())
@@ -103,20 +106,26 @@ class GridFreeTask:
 
     @torch.no_grad()
     def _batch(
-        self, crops: Crops, count: int, side: int, rng: random.Random, teacher: LERaG | None
+        self,
+        crops: Crops,
+        count: int,
+        side: int,
+        colour: bool,
+        rng: random.Random,
+        teacher: LERaG | None,
     ) -> _Batch:
         rows: list[_Row] = []
         warped = partial(warped_once, composite_share=_COMPOSITE_SHARE)
         for make, share in ((cropped_once, _CROPPED_SHARE), (warped, _WARPED_SHARE)):
             for _ in range(min(int(count * share + rng.random()), count - len(rows))):
-                rows.append(self._on_grid(make(crops, side, rng, teacher), side, crops.colour, rng))
+                rows.append(self._on_grid(make(crops, side, rng, teacher), side, colour, rng))
         unknown = [
             travelled(crops, side, _COMPOSITE_SHARE, rng, teacher, _WEB_SHARE)
             if rng.random() > _CLEAN_SHARE
             else clean(original(crops, side, rng))
             for _ in range(count - len(rows))
         ]
-        rows += self._off_grids(unknown, side, crops.colour, rng) if unknown else []
+        rows += self._off_grids(unknown, side, colour, rng) if unknown else []
         images, hints, damage = zip(*rows, strict=True)
         fields = map(torch.cat, zip(*damage, strict=True))
         decoded, plain, truth, target = torch.stack(images, 1)
