@@ -19,6 +19,7 @@ from ..jpeg.steps import (
     histograms,
     off_lattice,
     standard_tables,
+    table_totals,
 )
 from ..support.buffers import constant
 from .windows import Windows
@@ -60,8 +61,8 @@ def scores_of(windows: Windows, last: Tensor | None) -> Tensor:
 def table_scores(coefficients: Tensor, component: int) -> Tensor:
     """From `ROBUST` coefficients (P, N, F) on a grid: a z-score for each of `standard_tables`."""
     sums, totals = _sums(histograms(coefficients.abs() * BINS_PER_LEVEL + 0.5, _BINS))
-    places = (standard_tables(component, sums)[:, ROBUST].T.long() - 1).expand(len(sums), -1, -1)
-    return (sums / (totals / 2 + 4).sqrt()).gather(2, places).sum(1) / math.sqrt(len(ROBUST))
+    tables = standard_tables(component, sums)[:, ROBUST]
+    return table_totals(sums / (totals / 2 + 4).sqrt(), tables) / math.sqrt(len(ROBUST))
 
 
 def _sums(counts: Tensor) -> tuple[Tensor, Tensor]:

@@ -19,6 +19,13 @@ def dct_matrix(size: int, like: Tensor) -> Tensor:
     return (basis[:, None, :, None] * basis[None, :, None, :]).reshape(size * size, size * size)
 
 
+def dct_atoms(size: int) -> Tensor:
+    """The rows of `dct_matrix` in float32, from low frequency to high."""
+    frequency = torch.arange(size, dtype=torch.float32)
+    order = (frequency[:, None] ** 2 + frequency**2).flatten().argsort(stable=True)
+    return dct_matrix(size, frequency)[order]
+
+
 def to_blocks(planes: Tensor, size: int = BLOCK) -> Tensor:
     """(..., H, W) to (..., H / size, W / size, size * size)."""
     grid = planes.unflatten(-1, (-1, size)).unflatten(-3, (-1, size))

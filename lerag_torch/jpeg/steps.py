@@ -91,11 +91,12 @@ def exact_qualities(blocks: Tensor) -> tuple[Tensor, Tensor]:
     evidence = counts @ ratios[:, 0]
     # In a flat block, all that rounding adds lands on DC.
     evidence[:, 0] = counts[:, 0] @ ratios[:, 2]
-    best, place = _totals(evidence, standard_tables(0, evidence)[:100]).max(1)
+    best, place = table_totals(evidence, standard_tables(0, evidence)[:100]).max(1)
     return 100 - place, best
 
 
-def _totals(evidence: Tensor, tables: Tensor) -> Tensor:
+def table_totals(evidence: Tensor, tables: Tensor) -> Tensor:
+    """Of (P, F, 255), the sum at each of the tables (T, F): (P, T)."""
     return evidence.gather(2, (tables.T.long() - 1).expand(len(evidence), -1, -1)).sum(1)
 
 
@@ -126,7 +127,7 @@ def fit_table(
     `fallback`, (P, 64), is the table to lean towards when the evidence cannot choose.
     """
     standard = standard_tables(component, evidence)
-    totals = _totals(evidence, standard)
+    totals = table_totals(evidence, standard)
     # People choose round qualities, and 50 differs from 51 only where coefficients are rare.
     totals[:, ::5] += _ROUND_QUALITY
     if fallback is not None:

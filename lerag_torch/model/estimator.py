@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..history.damage_map import DamageMap
-from ..jpeg.dct import BLOCK, block_dct, dct_matrix, to_blocks
+from ..jpeg.dct import BLOCK, block_dct, dct_atoms, to_blocks
 from ..jpeg.sampling import pad_to_multiple, repeat_edges
 from ..support.buffers import without_autocast
 from ..support.files import PathLike
@@ -19,6 +19,7 @@ from .layers.cells import (
     convolve,
     deal_blocks,
     linear,
+    mixed,
     planes_to_cells,
     read_blocks,
 )
@@ -50,8 +51,8 @@ class _Surroundings(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         # Zeros make odd sides even. Repeated pixels would look like an enlargement.
         framed = F.pad(F.silu(features), (0, 0, 0, 1, 0, 1))
-        wide = _mixed(read_blocks(framed, self.read), self.first)
-        wide = _mixed(wide if self.coarser is None else self.coarser(wide), self.last)
+        wide = mixed(read_blocks(framed, self.read), self.first)
+        wide = mixed(wide if self.coarser is None else self.coarser(wide), self.last)
         dealt = deal_blocks(self.write(F.silu(wide)))
         return features + dealt[:, : features.shape[1], : features.shape[2]]
 
@@ -66,9 +67,7 @@ class Estimator(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        frequency = torch.arange(BLOCK, dtype=torch.float32)
-        order = (frequency[:, None] ** 2 + frequency**2).flatten().argsort(stable=True)
-        atoms = dct_matrix(BLOCK, frequency)[order[1 : _ATOMS + 1]]
+        atoms = dct_atoms(BLOCK)[1 : _ATOMS + 1].clone()
         self.atoms = nn.Parameter(atoms.view(_ATOMS, 1, BLOCK, BLOCK))
         self.read_cells = nn.Linear(_ATOMS + 2 * CELL_AREA, _FINE)
         self.mix_cells = nn.Conv2d(_FINE, _FINE, 3)
@@ -120,14 +119,14 @@ class Estimator(nn.Module):
         cells = self.read_cells(features[0]) + for_cells + self.read_colour.bias
         if planes.shape[1] == 3:
             cells = cells + F.linear(features[1], self.read_colour.weight)
-        cells = F.silu(_mixed(cells, self.mix_cells))
+        cells = F.silu(mixed(cells, self.mix_cells))
 
         of_cells, of_spectra = self.read_blocks.weight.split([4 * _FINE, 64], 1)
         kernel = of_cells.unflatten(1, (2, 2, -1)).permute(0, 3, 1, 2)
         blocks = convolve(cells, kernel, self.read_blocks.bias, stride=2) + for_blocks
         blocks = blocks + F.linear(_log_energy(spectra), of_spectra)
         first, last = self.mix_blocks
-        blocks = F.silu(_mixed(self.surroundings(_mixed(blocks, first)), last))
+        blocks = F.silu(mixed(self.surroundings(mixed(blocks, first)), last))
 
         head = F.silu(add_blocks(self.read_head(cells), self.deal_head(blocks)))
         votes = F.interpolate(self.vote(blocks).movedim(3, 1).to(planes.dtype), scale_factor=2.0)
@@ -148,10 +147,6 @@ class Estimator(nn.Module):
             diagonal = repeat_edges(planes[:, 1:], (0, 1, 0, 1))[..., 1:, 1:] - planes[:, 1:]
             features.append(_compressed(planes_to_cells(diagonal), 1.5))
         return features
-
-
-def _mixed(features: Tensor, layer: Any) -> Tensor:
-    return features + convolve(F.silu(features), layer.weight, layer.bias, 1)
 
 
 def _compressed(steps: Tensor, knee: float) -> Tensor:

@@ -4,10 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..jpeg.dct import BLOCK, dct_matrix
+from ..jpeg.dct import BLOCK, dct_atoms
 from ..jpeg.sampling import downsample, repeat_edges
 from ..support.buffers import without_autocast
-from .layers.cells import convolve, linear, read_blocks
+from .layers.cells import convolve, linear, mixed, read_blocks
 
 _WAVES, _SPOTS, _COLOUR_SPOTS, _CHANNELS, _DEPTH = 16, 16, 8, 48, 3
 _COLOUR_SIDE = 5
@@ -35,9 +35,7 @@ class Locator(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        frequency = torch.arange(BLOCK, dtype=torch.float32)
-        order = (frequency[:, None] ** 2 + frequency**2).flatten().argsort(stable=True)
-        waves = dct_matrix(BLOCK, frequency)[order[3 : 3 + 2 * _WAVES : 2]]
+        waves = dct_atoms(BLOCK)[3 : 3 + 2 * _WAVES : 2]
         self.atoms = nn.Parameter(
             torch.cat([waves.view(-1, 1, BLOCK, BLOCK), _spots(_SPOTS, BLOCK, 1.6)])
         )
@@ -56,7 +54,7 @@ class Locator(nn.Module):
                 colour = colour + _codes(2 * plane, self.colour_atoms, 1).square()
         cells = read_blocks((torch.cat([energies, colour], -1) + 0.4).log() * 0.5 - 0.5, self.read)
         for layer in self.mix:
-            cells = cells + convolve(F.silu(cells), layer.weight, layer.bias, 1)  # type: ignore[arg-type]
+            cells = mixed(cells, layer)
         return self.guess(F.silu(cells)).to(planes.dtype).unflatten(-1, (2, 2, 2))
 
 

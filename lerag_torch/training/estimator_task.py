@@ -18,6 +18,7 @@ from .histories import Aged, clean, original, travelled
 from .lookalikes import draw_lookalike
 from .pages import page_crop
 from .saves import last_tables, saved_with, through_mozjpeg
+from .validation import minus_fixed_loss
 
 # Fainter damage, alone or beside the last save's, is neither asked for nor denied.
 _FAINT_LEVEL, _FAINT_SHARE = 0.2, 0.7
@@ -65,15 +66,12 @@ class EstimatorTask:
             loss = loss + label * (_misses(log_level, mean_target) * area).mean()
         return loss
 
-    @torch.no_grad()
     def score(self, images: list[Tensor]) -> float:
         """Minus the loss on a fixed set of histories."""
-        crops, rng = Crops(images, 0, graphics_share=0.1), random.Random(0)
-        losses = [
-            self.loss(crops, _VALIDATION_COUNT, _VALIDATION_SIDE, rng)
-            for _ in range(_VALIDATION_BATCHES)
-        ]
-        return -float(torch.stack(losses).mean())
+        crops = Crops(images, 0, graphics_share=0.1)
+        return minus_fixed_loss(
+            self.loss, crops, _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE
+        )
 
 
 def _misses(found: Tensor, target: Tensor) -> Tensor:

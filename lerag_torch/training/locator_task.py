@@ -14,6 +14,7 @@ from ..support.images import from_pillow
 from .crops import Crops
 from .known_grids import warped_once
 from .saves import saved_with
+from .validation import minus_fixed_loss
 
 # For the crop that `warped_once` makes, and for one that hides where the picture began.
 _ROOM, _SHIFTS = BLOCK, 3 * BLOCK
@@ -41,15 +42,12 @@ class LocatorTask:
         power = 2 * guesses.detach().square().mean((1, 2, 4, 5))
         return (errors / (power + 0.03).sqrt()).mean()
 
-    @torch.no_grad()
     def score(self, images: list[Tensor]) -> float:
         """Minus the loss on a fixed set of histories."""
-        crops, rng = Crops(images, 0, graphics_share=0), random.Random(0)
-        losses = [
-            self.loss(crops, _VALIDATION_COUNT, _VALIDATION_SIDE, rng)
-            for _ in range(_VALIDATION_BATCHES)
-        ]
-        return -float(torch.stack(losses).mean())
+        crops = Crops(images, 0, graphics_share=0)
+        return minus_fixed_loss(
+            self.loss, crops, _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE
+        )
 
 
 def _sample(crops: Crops, side: int, rng: random.Random) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from ..support.images import from_pillow
 from .crops import Crops
 from .encoders import random_compress
 from .pages import page_crop
+from .validation import minus_fixed_loss
 
 _PAGE_SHARE = 0.12
 # Of Student's t. Heavy tails, so that a few large errors do not set the grain of a smooth place.
@@ -55,12 +56,9 @@ class TextureTask:
         likelihood = ((misses + log_spread) * labels).mean()
         return likelihood + 0.5 * F.binary_cross_entropy_with_logits(grainy, labels)
 
-    @torch.no_grad()
     def score(self, images: list[Tensor]) -> float:
         """Minus the loss on fixed crops."""
-        crops, rng = Crops(images, 0, graphics_share=0.1), random.Random(0)
-        losses = [
-            self.loss(crops, _VALIDATION_COUNT, _VALIDATION_SIDE, rng)
-            for _ in range(_VALIDATION_BATCHES)
-        ]
-        return -float(torch.stack(losses).mean())
+        crops = Crops(images, 0, graphics_share=0.1)
+        return minus_fixed_loss(
+            self.loss, crops, _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE
+        )

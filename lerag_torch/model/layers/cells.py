@@ -4,6 +4,8 @@ Features go last, (B, rows, columns, C), on a grid of 4x4 cells or of 8x8 blocks
 both convolutions and linear layers are fastest.
 """
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -40,6 +42,11 @@ def convolve(
     """`conv2d` with features last."""
     result = F.conv2d(features.permute(0, 3, 1, 2), weight, bias, stride, padding, groups=groups)
     return result.permute(0, 2, 3, 1)
+
+
+def mixed(features: Tensor, layer: Any) -> Tensor:
+    """The features, plus a 3x3 convolution of their activation."""
+    return features + convolve(F.silu(features), layer.weight, layer.bias, 1)
 
 
 def planes_to_cells(planes: Tensor) -> Tensor:

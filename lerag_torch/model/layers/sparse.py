@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ...jpeg.dct import dct_matrix, to_blocks
+from ...jpeg.dct import dct_atoms, to_blocks
 from ...jpeg.extent import Extent, edged, masked
 from ...support.buffers import reuse, stored, without_autocast
 from ..presets.architecture import Architecture
@@ -19,8 +19,7 @@ _MAGNITUDE_FLOOR = 0.05
 def _initial_atoms(patch: int, count: int) -> tuple[Tensor, Tensor]:
     """DCT atoms from low frequency to high, then mixtures of them; and a window for overlap-add."""
     frequency = torch.arange(patch, dtype=torch.float32)
-    order = (frequency[:, None] ** 2 + frequency**2).flatten().argsort(stable=True)
-    atoms = dct_matrix(patch, frequency)[order[1:]]
+    atoms = dct_atoms(patch)[1:]
     atoms = atoms[: 2 * count // 3]
     smooth = atoms[: 2 * len(atoms) // 3]
     mixtures = (
