@@ -89,7 +89,7 @@ def test_a_pruned_stage_reads_its_atoms_as_a_regression_would(samples):
 def taught_loss(teacher):
     crops = Crops([to_8_bits(tensor(photo(mode="L")))], 0)
     task = DecoderTask(lerag.LERaG.from_preset("fast"), teacher=teacher)
-    return task.loss(crops, 2, 32, random.Random(0)).item()
+    return task.lesson(crops, 2, 32, random.Random(0))(()).item()
 
 
 def test_a_pupil_that_agrees_with_its_teacher_keeps_a_fifth_of_its_error():
@@ -105,6 +105,6 @@ def test_a_teacher_shows_one_of_its_views_at_a_time():
     task = DecoderTask(lerag.LERaG.from_preset("fast"), teacher=teacher)
     crops, rng = Crops([to_8_bits(tensor(photo(mode="L")))], 0), random.Random(0)
     for _ in range(20):
-        task.loss(crops, 1, 16, rng)
+        task.lesson(crops, 1, 16, rng)(())
     assert len(shown) == 20
     assert set(shown) == {(view,) for view in VIEWS}

@@ -63,7 +63,7 @@ def test_training_from_scratch_learns(capsys):
 
 def test_a_killed_run_resumes_to_the_same_weights(monkeypatch, capsys):
     assert train("whole", "--preset", "fast", steps=6) == 0
-    calls, original = [], DecoderTask.loss
+    calls, original = [], DecoderTask.lesson
 
     def die_in_step_5(*arguments):
         calls.append(1)
@@ -71,7 +71,7 @@ def test_a_killed_run_resumes_to_the_same_weights(monkeypatch, capsys):
             raise KeyboardInterrupt
         return original(*arguments)
 
-    monkeypatch.setattr(DecoderTask, "loss", die_in_step_5)
+    monkeypatch.setattr(DecoderTask, "lesson", die_in_step_5)
     resumable = ("resumed", "--preset", "fast", "--validate-every", "3")
     assert train(*resumable, steps=6) == 130
     assert train(*resumable, "--seed", "1", steps=6) == 1
@@ -205,7 +205,9 @@ def test_colour_that_is_worse_than_the_plain_decode_costs_extra(monkeypatch):
 
         monkeypatch.setattr("lerag_torch.training.decoder_task._planes", lambda m, *_: m is None)
         monkeypatch.setattr("lerag_torch.training.decoder_task._errors", errors)
-        return DecoderTask(lerag.LERaG.from_preset("fast")).loss(crops, 2, 16, random.Random(0))
+        return DecoderTask(lerag.LERaG.from_preset("fast")).lesson(crops, 2, 16, random.Random(0))(
+            ()
+        )
 
     assert loss(5) - loss(4) > 5 * (loss(4) - loss(3)) > 0
 

@@ -13,6 +13,7 @@ _DECAY = "the last share of the steps, over which the rate falls; 0 keeps it lev
 _COOL = "branch from this checkpoint of a level run, and let the rate fall over --steps"
 _ENCODERS = "of crops that come from mozjpeg, jpegli and ffmpeg; needs the extra `train`"
 _CANDIDATES = "draw each photo crop from N, in proportion to their detail; default: %(default)s"
+_REUSE = "learn from each batch N times, mirrored; pays with --teacher; default: %(default)s"
 
 
 def add_commands(commands: Commands) -> None:
@@ -42,6 +43,7 @@ def add_commands(commands: Commands) -> None:
     add("--batch", type=positive, default=12, help="crops a step and process; default: %(default)s")
     add("--crop", type=positive, default=64, help="side of a crop; default: %(default)s")
     add("--candidates", type=positive, default=1, metavar="N", help=_CANDIDATES)
+    add("--reuse", type=positive, default=1, metavar="N", help=_REUSE)
     add("--learning-rate", type=float, help="default: 0.002, or 0.0003 with --init")
     add("--decay", type=float, default=0.7, metavar="SHARE", help=_DECAY)
     add("--cool", metavar="CHECKPOINT", help=_COOL)
@@ -82,8 +84,8 @@ def _train(options: argparse.Namespace) -> int:
     for name in ("without", "encoders"):
         if options.model != "decoder" and getattr(options, name):
             raise ValueError(f"--{name} is for decoders only")
-    for name in ("reshape", "teacher"):
-        if options.model not in ("decoder", "grid-free") and getattr(options, name):
+    for name, default in (("reshape", None), ("teacher", None), ("reuse", 1)):
+        if options.model not in ("decoder", "grid-free") and getattr(options, name) != default:
             raise ValueError(f"--{name} is for decoders and grid-free restorers only")
     if options.reshape and not options.init:
         raise ValueError("--reshape needs --init; --preset sets the size of a new model")

@@ -13,7 +13,8 @@ from ..model.components import restore_components
 from ..model.decoder import LERaG
 from .crops import Crops
 from .encoders import random_compress, with_real_encoders
-from .teaching import TEACHER_SHARE, one_view
+from .lessons import Lesson, Task
+from .teaching import TEACHER_SHARE, one_view, seen_as
 
 _SUBSAMPLING_SHARES = {"4:2:0": 0.7, "4:4:4": 0.2, "4:2:2": 0.05, "4:4:0": 0.05}
 _VALIDATION_QUALITIES = (10, 40)
@@ -26,7 +27,7 @@ _REGRET_WEIGHT = 10.0
 _JOINT_FINE_FACTOR = 0.4
 
 
-class DecoderTask:
+class DecoderTask(Task):
     """The loss and the validation score.
 
     Gray crops train luma, and colour crops chroma or, if `joint`, both.
@@ -39,7 +40,7 @@ class DecoderTask:
     ) -> None:
         self.model, self.real_share, self.teacher, self.joint = model, real_share, teacher, joint
 
-    def loss(self, crops: Crops, count: int, side: int, rng: random.Random) -> Tensor:
+    def lesson(self, crops: Crops, count: int, side: int, rng: random.Random) -> Lesson:
         """Squared error on a fresh batch, each crop's relative to that of its plain decode.
 
         `side` is in samples of the first part being trained, so that its loop sees one shape.
@@ -53,13 +54,19 @@ class DecoderTask:
         jpeg = random_compress(images, subsampling, rng, _JOINT_FINE_FACTOR if self.joint else 1)
         jpeg = with_real_encoders(jpeg, images, self.real_share, rng)
         with_luma = self.joint or not crops.colour
-        restored, plain = _planes(self.model, jpeg, with_luma), _planes(None, jpeg, with_luma)
-        taught = None
+        plain, taught = _planes(None, jpeg, with_luma), None
         if self.teacher is not None:
             with one_view(self.teacher, rng):
                 taught = _planes(self.teacher, jpeg, False)
         parts = [0] * with_luma + [1] * crops.colour
-        return torch.stack([_cost(n, jpeg, images, restored, plain, taught) for n in parts]).sum()
+
+        def loss(axes: tuple[int, ...]) -> Tensor:
+            with seen_as(self.model, axes, axes):
+                restored = _planes(self.model, jpeg, with_luma)
+            costs = [_cost(part, jpeg, images, restored, plain, taught) for part in parts]
+            return torch.stack(costs).sum()
+
+        return loss
 
     @torch.no_grad()
     def score(self, images: list[Tensor]) -> float:

@@ -15,6 +15,7 @@ from ..support.images import from_pillow
 from .crops import Crops
 from .encoders import log_uniform, random_tables
 from .histories import Aged, clean, original, travelled
+from .lessons import SingleUseTask
 from .lookalikes import draw_lookalike
 from .pages import page_crop
 from .saves import last_tables, saved_with, through_mozjpeg
@@ -23,6 +24,8 @@ from .validation import minus_fixed_loss
 # Fainter damage, alone or beside the last save's, is neither asked for nor denied.
 _FAINT_LEVEL, _FAINT_SHARE = 0.2, 0.7
 _COMPOSITE_SHARE = 0.35
+# Under a last save, dither is hard to tell from a photo's grain.
+_PALETTE_SHARE = 0.24
 _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 12, 40, 160
 
 
@@ -33,7 +36,7 @@ class _Sample(NamedTuple):
     faint_level: Tensor
 
 
-class EstimatorTask:
+class EstimatorTask(SingleUseTask):
     """The loss and the validation score."""
 
     score_format = "score {:.4f}"
@@ -88,7 +91,7 @@ def _samples(crops: Crops, side: int, rng: random.Random) -> list[_Sample]:
             image, tables = draw_lookalike(image, rng), rng.choice((tables, None))
         pictures = [clean(image)]
     else:
-        aged = travelled(crops, side, _COMPOSITE_SHARE, rng)
+        aged = travelled(crops, side, _COMPOSITE_SHARE, rng, palette_share=_PALETTE_SHARE)
         pictures = [aged, clean(aged.truth)][: rng.choice((1, 2))]
         tables = None if aged.is_final else tables
     trellis = round(log_uniform(rng, 30, 96)) if rng.random() < 0.1 else None

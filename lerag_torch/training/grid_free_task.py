@@ -23,16 +23,17 @@ from .crops import Crops
 from .encoders import log_uniform
 from .histories import Aged, clean, original, travelled
 from .known_grids import OnGrid, cropped_once, warped_once
+from .lessons import Lesson, Task
 from .saves import last_tables
 
-_CROPPED_SHARE, _WARPED_SHARE = 0.18, 0.3
+_CROPPED_SHARE, _WARPED_SHARE = 0.23, 0.28
 _CLEAN_SHARE, _COMPOSITE_SHARE, _UNMAPPED_SHARE = 0.015, 0.16, 0.15
 # The spread of the logarithm of a told level, like that of the estimator's errors.
 _LEVEL_NOISE, _ESTIMATED_SHARE = 0.25, 0.7
 # Pixels that come without their WebP or AVIF file do not say that they had one.
-_WEB_SHARE, _TOLD_WEB_SHARE = 0.26, 0.85
+_WEB_SHARE, _TOLD_WEB_SHARE = 0.34, 0.85
 # Of joint batches. Else luma comes to rely on the last step at full size, which gray never gets.
-_GRAY_SHARE = 0.4
+_GRAY_SHARE = 0.35
 _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 16, 12, 128
 
 
@@ -44,12 +45,20 @@ class _Batch(NamedTuple):
     hints: Tensor
     damage: Damage
 
+    def flipped(self, axes: tuple[int, ...]) -> "_Batch":
+        """But not where that would move the grid, or turn the way in which WebP predicts."""
+        if self.plain.shape[2] % (2 * BLOCK):
+            return self
+        is_web = self.damage.is_web.bool()[:, None, None, None]
+        *images, hints = (each.where(is_web, each.flip(axes)) for each in self[:-1])
+        return _Batch._make([*images, hints, self.damage])
+
 
 # One crop's four images, (4, C, H, W), and what the restorer is told of it.
 _Row = tuple[Tensor, Tensor, Damage]
 
 
-class GridFreeTask:
+class GridFreeTask(Task):
     """The loss and the validation score. `decoder` is frozen, and undoes each last save.
 
     Gray crops train luma, and colour crops chroma or, if `joint`, both. With an `estimator`, the
@@ -70,7 +79,7 @@ class GridFreeTask:
         self.model, self.decoder, self.joint = model, decoder, joint
         self.estimator, self.teacher = estimator, teacher
 
-    def loss(self, crops: Crops, count: int, side: int, rng: random.Random) -> Tensor:
+    def lesson(self, crops: Crops, count: int, side: int, rng: random.Random) -> Lesson:
         """Squared error on a fresh batch, each crop's relative to that of its plain picture.
 
         `side` is in samples of the first part being trained, so that its loop sees one shape.
@@ -78,11 +87,16 @@ class GridFreeTask:
         is_chroma = crops.colour and not self.joint
         colour = crops.colour and not (self.joint and rng.random() < _GRAY_SHARE)
         batch = self._batch(crops, count, side * (1 + is_chroma), colour, rng, self.teacher)
-        error, plain_error = self._errors(batch)
         tables = batch.damage.steps.hypot(batch.damage.last_steps)[:, int(is_chroma)]
         coarseness = tables.unflatten(1, (BLOCK, BLOCK))[:, :3, :3].mean((1, 2))
         # Without a floor near the typical error, flat crops would drown out the rest.
-        return (error / (plain_error + coarseness**0.85 * (0.3 if is_chroma else 1.0))).mean()
+        floor = coarseness**0.85 * (0.3 if is_chroma else 1.0)
+
+        def loss(axes: tuple[int, ...]) -> Tensor:
+            error, plain_error = self._errors(batch.flipped(axes))
+            return (error / (plain_error + floor)).mean()
+
+        return loss
 
     @torch.no_grad()
     def score(self, images: list[Tensor]) -> float:

@@ -29,7 +29,6 @@ _KERNELS = {
 # How often a picture has each number of saves before its last.
 _GENERATIONS = {1: 0.77, 2: 0.16, 3: 0.07}
 _SMALLEST_SCALE, _LARGEST_SCALE = 0.42, 3.1
-_WEB_SHARE, _PALETTE_SHARE = 0.17, 0.11
 _LARGEST_TURN, _TURN_ROOM = 8.0, 1.16
 
 # A change to the picture and its original alike, and the factor that it puts on the level.
@@ -79,14 +78,15 @@ def travelled(
     composite_share: float,
     rng: random.Random,
     teacher: LERaG | None = None,
-    web_share: float = _WEB_SHARE,
+    web_share: float = 0.17,
+    palette_share: float = 0.11,
 ) -> Aged:
     """Any history. `composite_share` of them are set in a page, or written on."""
     ending = rng.random()
     last = web_save if ending < web_share else None
-    last = palette_save if ending > 1 - _PALETTE_SHARE else last
+    last = palette_save if ending > 1 - palette_share else last
     generations = rng.choices(list(_GENERATIONS), list(_GENERATIONS.values()))[0]
-    if last is not None and rng.random() < (0.5 if last is web_save else 0.35):
+    if last is not None and rng.random() < 0.5:
         generations = 0
     aged = _weathered(crops, side, generations, rng, teacher)
     if generations and rng.random() < composite_share:

@@ -51,7 +51,7 @@ def cropped_once(
     tables = torch.from_numpy(libjpeg_tables(round(log_uniform(rng, 7, 75)))).float()
     tables = random_tables(rng) if rng.random() < 0.15 else tables
     saved = saved_with(truth, tables)
-    is_graded = rng.random() < 0.45
+    is_graded = rng.random() < 0.33
     is_in_place = rng.random() < (0.75 if is_graded else 0.1)
     top, left = (0, 0) if is_in_place else (rng.randrange(BLOCK), rng.randrange(BLOCK))
     images = [saved.image, truth, taught(teacher, saved, truth, rng)]

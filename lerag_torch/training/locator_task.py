@@ -13,6 +13,7 @@ from ..model.estimator import Estimator
 from ..support.images import from_pillow
 from .crops import Crops
 from .known_grids import warped_once
+from .lessons import SingleUseTask
 from .saves import saved_with
 from .validation import minus_fixed_loss
 
@@ -21,7 +22,7 @@ _ROOM, _SHIFTS = BLOCK, 3 * BLOCK
 _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 8, 40, 128
 
 
-class LocatorTask:
+class LocatorTask(SingleUseTask):
     """The loss and the validation score."""
 
     score_format = "score {:.4f}"

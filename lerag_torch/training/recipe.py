@@ -29,6 +29,7 @@ class Recipe:
     decay: float = 0.7
     cool: str | None = None
     estimator: str | None = None
+    reuse: int = 1
 
     @property
     def parts(self) -> tuple[str, ...]:

@@ -50,6 +50,8 @@ def earlier_save(image: Image.Image, rng: random.Random, gentle: bool) -> Saved:
     encoder = rng.random()
     if encoder < 0.03:
         return web_save(image, rng)
+    if encoder > 0.97:
+        return palette_save(image, rng)
     subsampling = rng.choices(("4:2:0", "4:4:4", "4:2:2"), (16, 3, 1))[0]
     if encoder < 0.1:
         return through_mozjpeg(image, quality)
@@ -72,7 +74,22 @@ def palette_save(image: Image.Image, rng: random.Random) -> Saved:
     """Dithered, as for a GIF. A crop has only its share of the whole picture's palette."""
     method = rng.choice((Image.Quantize.MEDIANCUT,) * 2 + (Image.Quantize.FASTOCTREE,))
     palette = image.reduce(2).quantize(round(log_uniform(rng, 10, 140)), method)
-    return _with_level(image.quantize(palette=palette).convert("RGB"), image)
+    kind, source, dither = rng.random(), image, Image.Dither.FLOYDSTEINBERG
+    if kind < 0.35:  # Editors pass on only a share of the error, which leaves flat patches.
+        nearest = image.quantize(palette=palette, dither=Image.Dither.NONE).convert("RGB")
+        source = Image.blend(image, nearest, rng.uniform(0.1, 0.7))
+    elif kind < 0.47:
+        source, dither = _with_bayer_pattern(image, rng.uniform(4, 24)), Image.Dither.NONE
+    return _with_level(source.quantize(palette=palette, dither=dither).convert("RGB"), image)
+
+
+def _with_bayer_pattern(image: Image.Image, span: float) -> Image.Image:
+    rows, columns = np.indices((image.height, image.width))
+    thresholds = sum(
+        (2 * ((rows ^ columns) >> bit & 1) + (rows >> bit & 1)) / 4 ** (bit + 1) for bit in range(3)
+    )
+    levels = np.asarray(image) + span * (np.asarray(thresholds)[..., None] - 0.5)
+    return Image.fromarray(levels.round().clip(0, 255).astype(np.uint8))
 
 
 def _with_level(saved: Image.Image, source: Image.Image) -> Saved:

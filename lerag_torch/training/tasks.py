@@ -2,10 +2,9 @@
 
 import random
 from dataclasses import replace
-from typing import Any, Protocol
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..jpeg.bins import Bins
 from ..jpeg.coefficients import bins_of
@@ -27,25 +26,13 @@ from .decoder_task import DecoderTask
 from .encoders import random_compress
 from .estimator_task import EstimatorTask
 from .grid_free_task import GridFreeTask
+from .lessons import Task
 from .locator_task import LocatorTask
 from .recipe import PARTS, Recipe
 from .reshaping import deepened, load_what_fits, reshaped
 from .texture_task import TextureTask
 
 _SAMPLE_CROPS, _SAMPLE_SIDE = 192, 64
-
-
-class Task(Protocol):
-    """What the trainer needs to know of a model, which has `save_weights`."""
-
-    model: Any
-    score_format: str
-
-    def loss(self, crops: Crops, count: int, side: int, rng: random.Random) -> Tensor:
-        """The loss on a fresh batch."""
-
-    def score(self, images: list[Tensor]) -> float:
-        """How well it does on held-out images, all gray or all colour; higher is better."""
 
 
 def prepare(

@@ -17,15 +17,22 @@ TEACHER_SHARE = 0.8
 
 
 @contextmanager
+def seen_as(model: LERaG, luma: tuple[int, ...], chroma: tuple[int, ...]) -> Iterator[None]:
+    """Give each loop just this one view."""
+    views = model.luma.views, model.chroma.views
+    model.luma.views, model.chroma.views = (luma,), (chroma,)
+    try:
+        yield
+    finally:
+        model.luma.views, model.chroma.views = views
+
+
+@contextmanager
 def one_view(teacher: LERaG, rng: random.Random) -> Iterator[None]:
     """A random view gives, on average, the gradient of the mean of all, at far less cost."""
-    views = teacher.luma.views, teacher.chroma.views
-    teacher.luma.views, teacher.chroma.views = ((rng.choice(each),) for each in views)
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        teacher.luma.views, teacher.chroma.views = views
+    views = rng.choice(teacher.luma.views), rng.choice(teacher.chroma.views)
+    with seen_as(teacher, *views), torch.no_grad():
+        yield
 
 
 def taught(

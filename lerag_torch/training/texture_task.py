@@ -14,6 +14,7 @@ from ..model.texture import Texture
 from ..support.images import from_pillow
 from .crops import Crops
 from .encoders import random_compress
+from .lessons import SingleUseTask
 from .pages import page_crop
 from .validation import minus_fixed_loss
 
@@ -27,7 +28,7 @@ _FLAT_SHARE = 0.1
 _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 8, 16, 128
 
 
-class TextureTask:
+class TextureTask(SingleUseTask):
     """The loss and the validation score, on the errors of a frozen `decoder`."""
 
     score_format = "score {:.4f}"

@@ -1,6 +1,5 @@
 """The training loop behind `lerag train`."""
 
-import random
 import time
 from dataclasses import MISSING, asdict, fields
 from pathlib import Path
@@ -17,6 +16,7 @@ from .averaging import RunningMean
 from .checkpoint import load_checkpoint, optimizer_state, save_checkpoint
 from .crops import Crops, load_parts
 from .distributed import average_, process_group
+from .lessons import Lessons
 from .recipe import Recipe
 from .tasks import prepare
 
@@ -97,15 +97,13 @@ def train(
             }
             save_checkpoint(checkpoint_path, state | now)
 
+        lessons = Lessons(task, crops.values(), recipe, rank)
         output.parent.mkdir(parents=True, exist_ok=True)
         last_stored, smoothed = -float("inf"), None
         steps = range(first + 1, recipe.steps + 1)
         bar = tqdm(steps, initial=first, total=recipe.steps, disable=quiet or rank > 0 or None)
         for step in bar:
-            # Seeding by step gives a resumed run the batches of an unbroken one.
-            rng = random.Random(f"{recipe.seed} {rank} {step}{' cool' * bool(recipe.cool)}")
-            losses = [task.loss(each, recipe.batch, recipe.crop, rng) for each in crops.values()]
-            loss = torch.stack(losses).mean()
+            loss = lessons.loss(step)
             _descend(trained, optimizer, loss, recipe.rate_at(step))
             if rank > 0:
                 continue

@@ -1,0 +1,88 @@
+import random
+from collections import defaultdict
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from samples import photo, tensor
+
+import lerag_torch as lerag
+from lerag_torch.jpeg.dct import block_dct
+from lerag_torch.model.loop import VIEWS
+from lerag_torch.training.crops import Crops
+from lerag_torch.training.decoder_task import DecoderTask
+from lerag_torch.training.grid_free_task import GridFreeTask
+from lerag_torch.training.lessons import Lessons
+from lerag_torch.training.recipe import Recipe
+from lerag_torch.training.saves import _with_bayer_pattern
+
+
+class Recorder:
+    def __init__(self):
+        self.made, self.uses = 0, []
+
+    def lesson(self, crops, count, side, rng):
+        self.made, batch = self.made + 1, rng.random()
+        return lambda axes: self.uses.append((batch, axes)) or torch.zeros(())
+
+
+def recorded(reuse, steps):
+    recipe = Recipe("decoder", "luma", "fast", *[None] * 4, 1000, 2, 16, 0.001, 0, reuse=reuse)
+    lessons = Lessons(task := Recorder(), [None], recipe, 0)
+    for step in steps:
+        lessons.loss(step)
+    return task, lessons
+
+
+@pytest.mark.parametrize("reuse", [1, 2, 4])
+def test_each_batch_is_made_once_and_seen_in_different_mirrors(reuse):
+    task, lessons = recorded(reuse, range(1, 321))
+    mirrors = defaultdict(list)
+    for batch, axes in task.uses:
+        mirrors[batch].append(axes)
+    assert task.made == len(mirrors) == 320 // reuse
+    assert all(each == list(VIEWS[:reuse]) for each in mirrors.values())
+    assert not lessons.kept
+
+
+def test_a_run_that_resumes_among_reused_batches_meets_the_same_ones():
+    whole, resumed = (recorded(4, range(first, 201))[0].uses for first in (1, 96))
+    assert resumed == whole[95:]
+
+
+def crops():
+    return Crops([(tensor(photo(200, 200)) * 255).byte()], 0, 0)
+
+
+def test_a_mirrored_lesson_is_new_to_a_decoder_but_no_harder():
+    lesson = DecoderTask(lerag.LERaG.from_preset("fast"), joint=True).lesson(
+        crops(), 4, 32, random.Random(0)
+    )
+    losses = [lesson(axes).item() for axes in VIEWS]
+    assert len(set(losses)) == 4 and max(losses) < 1.05 * min(losses)
+
+
+@pytest.mark.parametrize(("side", "is_flipped"), [(32, True), (24, False)])
+def test_mirrors_keep_the_grid_and_spare_webp(side, is_flipped):
+    restorer = lerag.Restorer.from_preset("fast")
+    task = GridFreeTask(restorer.grid_free, restorer.decoder, joint=True)
+    batch = task._batch(crops(), 16, side, True, random.Random(0), None)
+    flipped, is_web = batch.flipped((2, 3)), batch.damage.is_web.bool()
+    assert is_web.any()
+    for old, new in zip(batch[:4], flipped[:4], strict=True):
+        assert torch.equal(new[is_web], old[is_web])
+        assert torch.equal(new[~is_web], old[~is_web].flip((2, 3) if is_flipped else ()))
+        sizes = (block_dct(each).abs().sum((2, 3)) for each in (old, new))
+        torch.testing.assert_close(*sizes, atol=1e-4, rtol=1e-4)
+
+
+def test_ordered_dither_has_bayers_matrix():
+    pattern = np.asarray(_with_bayer_pattern(Image.new("RGB", (8, 8), (32, 32, 32)), 64))[..., 0]
+    assert sorted(pattern.flat) == list(range(64))
+    assert (pattern[:4, :4] // 4).tolist() == [
+        [0, 8, 2, 10],
+        [12, 4, 14, 6],
+        [3, 11, 1, 9],
+        [15, 7, 13, 5],
+    ]
