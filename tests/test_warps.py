@@ -10,9 +10,11 @@ from samples import cropped, encode, photo, psnr, reopened, scene, tensor
 from scipy.ndimage import affine_transform
 
 import lerag_torch as lerag
+from lerag_torch.analysis.chroma import _scaled_to
 from lerag_torch.analysis.phases import likeliest_grids
 from lerag_torch.history.record import Box, Finding, Findings
 from lerag_torch.history.words import in_words
+from lerag_torch.jpeg.tables import libjpeg_tables
 from lerag_torch.jpeg.warping import Warp
 from lerag_torch.planner import judge
 
@@ -131,3 +133,26 @@ def test_grading_does_not_hide_a_grid():
     history = lerag.analyse(encode(ImageEnhance.Color(image).enhance(1.4), quality=92))
     assert history.route == "earlier grid"
     assert history.compressions[-1].quality == pytest.approx(24, abs=1)
+
+
+@pytest.mark.parametrize(("last", "cut"), [("JPEG", 0), ("JPEG", 3), ("PNG", 0)])
+def test_brightening_between_two_saves_costs_nothing(last, cut):
+    def gain(lift):
+        first, truth = (
+            cropped(each.point(lambda level: level + lift), cut, cut)
+            for each in (reopened(original, quality=20), original)
+        )
+        data = encode(first, last, quality=92)
+        plain = tensor(reopened(first, last, quality=92))
+        return psnr(lerag.restore(data, "fast", "cpu"), tensor(truth)) - psnr(plain, tensor(truth))
+
+    # Two levels move each block's mean by nearly half a step.
+    original = scene().point(lambda level: 40 + level * 2 // 3)
+    assert gain(2) == pytest.approx(gain(0), abs=0.05)
+
+
+def test_a_stray_step_does_not_enter_the_chroma_table_of_a_faint_grid():
+    shape = torch.from_numpy(libjpeg_tables(50)[1]).float().view(1, 64)
+    table = shape * 2
+    table[0, [0, 3, 8]] = 7
+    assert torch.equal(_scaled_to(shape, table), shape * 2)

@@ -17,6 +17,7 @@ from ..jpeg.encoder import SUBSAMPLINGS
 from ..jpeg.recovery import chroma_samples
 from ..jpeg.sampling import downsample, interpolate
 from ..jpeg.steps import (
+    LARGEST_STEP,
     LOW_FREQUENCIES,
     Fit,
     all_steps,
@@ -111,12 +112,20 @@ def find_chroma(
     is_smooth = for_smooth * _RARER_UPSAMPLER + _CHANCE >= for_blocky
     facts = torch.stack([layouts, misfit, for_smooth.maximum(for_blocky), is_smooth, last[:, 0]], 1)
     table = smooth.table.where(is_smooth[:, None], blocky.table)
+    is_faint = torch.tensor([[save.kind == "faint"] for save in saves], device=chroma.device)
+    table = _scaled_to(expected, table).where(is_faint, table)
     found: list[ChromaGrid | None] = []
     for row in torch.cat([facts, table], 1).tolist():
         layout, error, total, is_bilinear, has_last = row[:5]
         grid = ChromaGrid(*_LAYOUTS[int(layout)], row[5:], "bilinear" if is_bilinear else "nearest")
         found.append(grid if total > _CONVINCING or (not has_last and error < _CLOSE) else None)
     return found
+
+
+def _scaled_to(shape: Tensor, table: Tensor) -> Tensor:
+    """On a faint grid only the lowest frequencies show their steps, and a stray one misleads."""
+    factor = (table / shape)[:, LOW_FREQUENCIES[1:4]].median(1, keepdim=True).values
+    return (shape * factor).round().clamp(1, LARGEST_STEP)
 
 
 def _promise(blocks: Tensor, allowed: Tensor) -> Tensor:

@@ -49,6 +49,8 @@ def find_extents(
     tiles = tiles_of(
         [-(-side // BLOCK) * BLOCK + BLOCK for side in whole[2:]], _TILE, [(BLOCK, 0)] * 2
     )
+    # Every mean lies on the finest lattice.
+    tables[[save._is_relit for save in saves], 0, 0] = 1
     facts = []
     for tile in tiles:
         size = [span.stop - span.start for span in tile[:2]]

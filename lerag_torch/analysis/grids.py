@@ -34,6 +34,8 @@ _RECOVERABLE = 0.45
 _BLURRED = 0.55
 # In standard deviations.
 _IN_PLACE = 20.0
+# Of cos(2 pi DC / step). The noise of the coarsest later save alone leaves 0.7.
+_LEAST_MEAN_COSINE = 0.5
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # What rounding to 8 bits leaves in a block, as a mean squared error, with room to spare.
 ROUNDING = 0.4
@@ -47,11 +49,17 @@ class Lattice(NamedTuple):
     frequencies: float
     noise: float
     fitting: float
+    mean_cosine: float
     plausible_if: dict[str, bool]
 
     def is_convincing(self, evidence: float, frequencies: int) -> bool:
         """Whether it has that much evidence, and enough frequencies share in it."""
         return self.evidence > evidence and self.frequencies >= frequencies
+
+    def recovered(self, offset: Corner, tolerance: float) -> Compression:
+        """The record of a save whose indices lie under some noise."""
+        is_relit = self.mean_cosine < _LEAST_MEAN_COSINE
+        return as_save(offset, self.table, tolerance=tolerance, _is_relit=is_relit)
 
 
 class _Trial(NamedTuple):
@@ -94,11 +102,12 @@ def lattices_of(blocks: Tensor, table: Tensor, support: Tensor, noise: Tensor) -
     """The facts of P fits, in one read."""
     is_there = (blocks != 0).any(2)
     fits = (off_lattice(blocks, table[:, None]).square().mean(2) < ROUNDING) & is_there
-    fitting = fits.sum(1) / is_there.sum(1).clamp(min=1)
-    columns = [table, support, noise[:, None], fitting[:, None], plausibility(blocks, table)]
+    cosines = (2 * math.pi * blocks[..., 0] / table[:, :1]).cos() * is_there
+    means = torch.stack([fits.sum(1), cosines.sum(1)], 1) / is_there.sum(1, True).clamp(min=1)
+    columns = [table, support, noise[:, None], means, plausibility(blocks, table)]
     kinds = ("exact", "recovered", "faint")
     return [
-        Lattice(as_table(row), *row[64:68], dict(zip(kinds, row[68:], strict=True)))  # type: ignore[call-arg]
+        Lattice(as_table(row), *row[64:69], dict(zip(kinds, row[69:], strict=True)))  # type: ignore[call-arg]
         for row in torch.cat(columns, 1).tolist()
     ]
 
@@ -121,7 +130,7 @@ def _lossless_save(offset: Corner, lattices: Sequence[Lattice]) -> Compression |
             save = as_save(offset, each.table, tolerance=ROUNDING, _is_exact=True)
             return save if each.plausible_if["exact"] else None
         if each.is_convincing(60, 6):
-            save = as_save(offset, each.table, tolerance=2 + 8 * each.noise**2)
+            save = each.recovered(offset, 2 + 8 * each.noise**2)
             return save if each.plausible_if["recovered"] else None
     return None
 
@@ -156,13 +165,10 @@ def _shifted_save(trial: _Trial, lattices: Sequence[Lattice], last: Table) -> Co
         best = next((each for each in lattices[:2] if each.is_convincing(60, 6)), None)
     if best is None:
         return None
-    kind = "faint" if ratio(best) > _RECOVERABLE else "recovered"
-    tolerance = math.inf if kind == "faint" else noise_bound(last)
-    return (
-        as_save(trial.offset, best.table, kind, tolerance=tolerance)
-        if best.plausible_if[kind]
-        else None
-    )
+    is_faint = ratio(best) > _RECOVERABLE
+    save = best.recovered(trial.offset, noise_bound(last))
+    save = as_save(trial.offset, best.table, "faint") if is_faint else save
+    return save if best.plausible_if[save.kind] else None
 
 
 def _on_the_same_grid(
@@ -179,7 +185,7 @@ def _on_the_same_grid(
     for number, each in zip(some, lattices, strict=True):
         if each.is_convincing(60, 5) and each.plausible_if["recovered"]:
             tolerance = noise_bound(probes[number].saves[-1].tables[0])
-            found[number] = as_save(probes[number].origin, each.table, tolerance=tolerance)
+            found[number] = each.recovered(probes[number].origin, tolerance)
     return found
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..jpeg.dct import BLOCK, block_dct, dct_matrix
 from ..jpeg.sampling import downsample
 from ..jpeg.steps import distinct, standard_tables
-from ..jpeg.warping import Warp
+from ..jpeg.warping import Warp, refined
 from ..support.buffers import constant
 from .offsets import ROBUST, ROBUST_SIDE, table_scores
 
@@ -47,13 +47,14 @@ def settled(planes: Tensor, ends: Tensor, warp: Warp, size: tuple[int, int]) -> 
     pixels = warp(middles[None])
     is_seen = ((pixels > BLOCK / 2) & (pixels < ends[:, None, None] - BLOCK / 2)).all(3)
     standard = [standard_tables(component, planes) for component in (0, 1)]
+    finer = refined(planes)
     for _ in range(_NEWTON_STEPS):
-        blocks = _nudged_blocks(planes[:, :1], warp, size) * is_seen.flatten(1)[:, None, :, None]
+        blocks = _nudged_blocks(finer[:, :1], warp, size) * is_seen.flatten(1)[:, None, :, None]
         of_luma, score = _luma_table(blocks[:, 0])
         costs = _costs(blocks, standard[0][of_luma].where(score[:, None] > _SHOWING, _ONLY_ZEROS))
         warp = _newton_step(warp, costs, middles.flatten(0, 1))
 
-    source = warp.sample(planes, size)
+    source = warp.sample_refined(finer, size)
     luma = distinct((block_dct(source[:, 0]) * is_seen[..., None]).flatten(1, 2))
     of_luma, score = _luma_table(luma[..., ROBUST])
     of_chroma = of_luma
@@ -67,7 +68,7 @@ def settled(planes: Tensor, ends: Tensor, warp: Warp, size: tuple[int, int]) -> 
 def _nudged_blocks(luma: Tensor, warp: Warp, size: tuple[int, int]) -> Tensor:
     """(P, 5, blocks, low frequencies): on the grid, and a little up, down, left and right of it."""
     framed = warp._replace(shift=warp(torch.full_like(warp.shift, -BLOCK / 2)))
-    source = framed.sample(luma, (size[0] + BLOCK, size[1] + BLOCK))[:, 0]
+    source = framed.sample_refined(luma, (size[0] + BLOCK, size[1] + BLOCK))[:, 0]
     basis = constant(_nudged_basis, BLOCK, luma).flatten(0, 1)
     lines = source.unfold(2, 2 * BLOCK, BLOCK) @ basis.T
     every = (lines.unfold(1, 2 * BLOCK, BLOCK) @ basis.T).flatten(1, 2)

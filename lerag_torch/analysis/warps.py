@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from ..history.damage_map import CELL
 from ..history.record import Box, Compression, Corner, Resize
 from ..jpeg.dct import BLOCK
-from ..jpeg.warping import Warp, covering
+from ..jpeg.warping import Warp, covering, matrix_of
 from ..support.windows import Window, cut, inside, largest
 from .grids import as_save, as_table
 from .phases import likeliest_grids
@@ -27,8 +28,9 @@ _UNIT = 2 * BLOCK
 _SMALLEST, _SEARCHED, _LARGEST = 96, 512, 2048
 # In standard deviations: of the locator's guesses along each axis, and of the lattice.
 _LUMA_SCORE, _CHROMA_SCORE, _LATTICE_SCORE = 5.0, 1.8, 6.0
-# A turn counts if it moves the ends of the searched part by this many pixels.
-_LEAST_TURN = 0.25
+# A turn counts if it moves the ends of the searched part by this many pixels: in the locator's rough
+# grid, and in the settled one.
+_LEAST_ROUGH_TURN, _LEAST_TURN = 0.75, 0.25
 
 
 def find_warps(survey: Survey, locate: Locate, probes: Sequence[Probe]) -> dict[Probe, Compression]:
@@ -48,8 +50,8 @@ def find_warps(survey: Survey, locate: Locate, probes: Sequence[Probe]) -> dict[
         return {}
 
     ends = [windows[n].size for n in some]
-    rough = (covering(_as_resize(rows[n], windows[n].size), windows[n].size, _UNIT) for n in some)
-    resizes, spans = zip(*rough, strict=True)
+    rough = (_as_resize(rows[n], windows[n].size, _LEAST_ROUGH_TURN) for n in some)
+    resizes, spans = zip(*map(partial(covering, unit=_UNIT), rough, ends), strict=True)
     warp, span = Warp.of_resizes(resizes, planes), largest(spans)
     warp, tables, score = settled(planes[some], planes.new_tensor(ends), warp, span)
     found = {}
@@ -58,7 +60,7 @@ def find_warps(survey: Survey, locate: Locate, probes: Sequence[Probe]) -> dict[
             save, chroma = as_save((0, 0), as_table(row[7:71]), "faint"), as_table(row[71:])
             if planes.shape[1] == 3 and rows[n][7] > _CHROMA_SCORE:
                 save = replace(save, tables=(*save.tables, chroma, chroma), subsampling="4:2:0")
-            resize = _as_resize(row, windows[n].size).moved(*windows[n].corner)
+            resize = _as_resize(row, windows[n].size, _LEAST_TURN).moved(*windows[n].corner)
             found[probes[n]] = replace(save, _resize=resize)
     return found
 
@@ -78,11 +80,11 @@ def _middle(probe: Probe) -> Window:
     return Window.on_grid(probe.number, Box(top, left, height, width), probe.origin, (_UNIT, _UNIT))
 
 
-def _as_resize(row: Sequence[float], size: Corner) -> Resize:
+def _as_resize(row: Sequence[float], size: Corner, least_turn: float) -> Resize:
     """A warp without its shear, which no editor makes. The window's middle stays where it is."""
     matrix, shift, middle = np.reshape(row[:4], (2, 2)), row[4:6], np.divide(size, 2)
     scales, angle = np.hypot(*matrix), math.atan2(row[2] - row[1], row[0] + row[3])
-    angle = angle if abs(angle) * middle.max() > _LEAST_TURN else 0.0
-    cos, sin = math.cos(angle), math.sin(angle)
-    reach = [[cos, -sin], [sin, cos]] @ (scales * np.linalg.solve(matrix, middle - shift))
-    return Resize(tuple(scales.tolist()), tuple((middle - reach).tolist()), "bicubic", angle)
+    angle = angle if abs(angle) * middle.max() > least_turn else 0.0
+    resize = Resize(tuple(scales.tolist()), (0.0, 0.0), "bicubic", angle)
+    reach = matrix_of(resize) @ np.linalg.solve(matrix, middle - shift)
+    return resize.moved(*(middle - reach).tolist())

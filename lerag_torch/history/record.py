@@ -99,6 +99,8 @@ class Compression:
     _is_exact: bool = field(default=False, repr=False, compare=False)
     _upsampler: str = field(default="bilinear", repr=False, compare=False)
     _resize: Resize | None = field(default=None, repr=False, compare=False)
+    # A later change of brightness or contrast has moved the blocks' means off their lattice.
+    _is_relit: bool = field(default=False, repr=False, compare=False)
 
     def shares_grid(self, other: "Compression") -> bool:
         """Whether the two saves' blocks coincide."""

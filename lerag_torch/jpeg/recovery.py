@@ -195,16 +195,23 @@ class PixelDecoder:
         return best
 
     @torch.no_grad()
-    def settle(self, passes: int) -> list[Tensor]:
+    def settle(self, passes: int, is_relit: Tensor) -> list[Tensor]:
         """The nearest indices, after a finer save or a resize.
 
         None decode to such pixels exactly. So each pass adds to the last one's indices what they
-        leave unexplained, which fills in what was clipped, cut off or averaged away.
+        leave unexplained, which fills in what was clipped, cut off or averaged away. The means of
+        an image that `is_relit`, (B, 1, 1, 1), lie on no lattice, and are left unrounded.
         """
-        found = [each.round() for each in self.indices_of(to_components(self.source))]
+        is_mean = torch.arange(BLOCK**2, device=is_relit.device).view(BLOCK, BLOCK) == 0
+        is_free = is_relit[..., None] & is_mean
+
+        def rounded(indices: Tensor) -> Tensor:
+            return indices.where(is_free, indices.round())
+
+        found = list(map(rounded, self.indices_of(to_components(self.source))))
         for _ in range(passes):
             changes = self.indices_of(component_changes(self.view.source(self.misfit(found))))
-            found = [(each + change).round() for each, change in zip(found, changes, strict=True)]
+            found = [rounded(each + change) for each, change in zip(found, changes, strict=True)]
         return found
 
     def _planes(self, components: Tensor, deblur: bool) -> list[Tensor]:

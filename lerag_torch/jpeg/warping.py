@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 import torch.nn.functional as F
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..history.record import Corner, Resize
@@ -55,23 +56,35 @@ class Warp(NamedTuple):
 
     def sample(self, planes: Tensor, size: tuple[int, int]) -> Tensor:
         """(B, C, *size): each pixel has the value of `planes` at the place to which it goes."""
+        return self.sample_refined(refined(planes), size)
+
+    def sample_refined(self, finer: Tensor, size: tuple[int, int]) -> Tensor:
+        """The same from `refined` planes, which several warps can share."""
         rows, columns = (
-            torch.arange(side, dtype=self.shift.dtype, device=planes.device) + 0.5 for side in size
+            torch.arange(side, dtype=self.shift.dtype, device=finer.device) + 0.5 for side in size
         )
         # `grid_sample` takes (column, row), from -1 at the first pixel to 1 at the last.
-        unit = 2 / self.shift.new_tensor(planes.shape[:1:-1]).sub(1).clamp(min=1)
+        unit = 4 / self.shift.new_tensor(finer.shape[:1:-1]).sub(1).clamp(min=1)
         down, across = (self.matrix.flip(1) * unit[:, None])[:, None, None].unbind(-1)
         start = ((self.shift.flip(1) - 0.5) * unit - 1)[:, None, None]
         grid = (start + down * rows[:, None, None]) + across * columns[:, None]
-        # Bicubic interpolation alone would lose the finest detail, where the artefacts are.
-        finer = _doubled(_doubled(planes, 2), 3)
-        return F.grid_sample(finer, grid.to(planes.dtype), "bicubic", "border", align_corners=True)
+        return F.grid_sample(finer, grid.to(finer.dtype), "bicubic", "border", align_corners=True)
+
+
+def refined(planes: Tensor) -> Tensor:
+    """Twice as dense. Bicubic sampling alone loses the finest detail, where the artefacts are."""
+    return _doubled(_doubled(planes, 3), 2)
+
+
+def matrix_of(resize: Resize) -> NDArray[np.float64]:
+    """That of its `Warp`, on the host."""
+    cos, sin = math.cos(resize.angle), math.sin(resize.angle)
+    return np.array([[cos, -sin], [sin, cos]]) * resize.scales
 
 
 def covering(resize: Resize, size: Corner, unit: int) -> tuple[Resize, Corner]:
     """The whole units of an earlier grid that cover an image: from their corner, and their size."""
-    cos, sin = math.cos(resize.angle), math.sin(resize.angle)
-    matrix = np.array([[cos, -sin], [sin, cos]]) * resize.scales * unit
+    matrix = matrix_of(resize) * unit
     corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * size
     units = np.linalg.solve(matrix, (corners - resize.phases).T)
     # With some slack, or a fit that is a hair off would add an empty unit.

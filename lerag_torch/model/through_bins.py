@@ -90,10 +90,10 @@ def through_bins(
     size, planes = largest([job.size for job in jobs]), len(saves[0].tables)
     old = observed = cut(images, windows, size)
     facts = [
-        (j.step.from_plain, j.step.save._upsampler == "bilinear", j.step.save.tolerance)
-        for j in jobs
+        (job.step.from_plain, save._upsampler == "bilinear", save._is_relit, save.tolerance)
+        for job, save in zip(jobs, saves, strict=True)
     ]
-    from_plain, is_bilinear, tolerance = old.new_tensor(facts).T[..., None, None, None]
+    from_plain, is_bilinear, is_relit, tolerance = old.new_tensor(facts).T[..., None, None, None]
     if any(job.step.from_plain for job in jobs):
         observed = cut(plain, windows, size).where(from_plain > 0, old)
     if planes < old.shape[1]:
@@ -110,7 +110,7 @@ def through_bins(
     if saves[0]._is_exact:
         indices = guess.search(_SEARCH_PASSES)
     else:
-        indices = guess.settle(_RESIZED_PASSES if saves[0]._resize else _NOISY_PASSES)
+        indices = guess.settle(_RESIZED_PASSES if saves[0]._resize else _NOISY_PASSES, is_relit > 0)
     jpeg = guess.with_gradient(indices)
     new = view.shown(to_image(jpeg, restore_components(decoder, jpeg)))
 
