@@ -15,6 +15,7 @@ from .history.record import (
     History,
     Region,
     Route,
+    level_factor,
     level_of,
     strength_of,
 )
@@ -90,8 +91,7 @@ def _level(save: Compression) -> float:
 
 
 def _level_after(save: Compression, scale: float | None) -> float:
-    """Shrinking averages artefacts away; enlarging only spreads them."""
-    return _level(save) * min(scale or 1, math.sqrt(scale or 1))
+    return _level(save) * level_factor(scale or 1)
 
 
 def plan(

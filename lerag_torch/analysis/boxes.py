@@ -1,6 +1,7 @@
 """From a map of evidence to the rectangles of pictures. It runs on the host, on small arrays."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -164,8 +165,8 @@ def _settled(sheet: Sheet, box: Box, limit: Box, stops_at_ink: bool) -> Box:
         columns = cells_of(box)[1]
         odds = sheet.odds[:, columns].clip(-_SURE, _SURE)
         # The least of a cell's inner lines, which a lone border does not raise.
-        down = sheet.rows[:, columns].reshape(len(odds), CELL, -1)[:, 1:].min(1)
-        across = sheet.columns.T.reshape(len(odds), -1, CELL)[:, columns, 1:].max(2)
+        down = reduce(np.minimum, (sheet.rows[n::CELL, columns] for n in range(1, CELL)))
+        across = reduce(np.maximum, (sheet.columns[n::CELL][columns] for n in range(1, CELL))).T
         is_busy = np.maximum(down, across) > CELL  # Browsers dither gradients by a level.
         ink = ((odds < _SURELY_CLEAN) & is_busy).mean(1) > _INKED
         by_cell = (odds.mean(1), (odds * is_busy).mean(1).clip(min=0), ink & stops_at_ink)

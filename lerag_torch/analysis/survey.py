@@ -22,7 +22,7 @@ from ..support.windows import Window, cut
 # From planes in gray levels and the last save's luma steps; see `Estimator`.
 Estimate = Callable[[Tensor, Tensor], DamageMap]
 
-_TILE, _MAP_PERIOD, _MAP_REACH = 1024, 32, 64
+_TILE, _MAP_PERIOD, _MAP_REACH = 768, 32, 64
 # A step between neighbours counts as a whole edge from this many gray levels on.
 FULL_EDGE = 8
 

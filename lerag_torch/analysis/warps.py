@@ -28,8 +28,8 @@ _UNIT = 2 * BLOCK
 _SMALLEST, _SEARCHED, _LARGEST = 96, 512, 2048
 # In standard deviations: of the locator's guesses along each axis, and of the lattice.
 _LUMA_SCORE, _CHROMA_SCORE, _LATTICE_SCORE = 5.0, 1.8, 6.0
-# A turn counts if it moves the ends of the searched part by this many pixels: in the locator's rough
-# grid, and in the settled one.
+# A turn counts if it moves the ends of the searched part by this many pixels: in the locator's
+# rough grid, and in the settled one.
 _LEAST_ROUGH_TURN, _LEAST_TURN = 0.75, 0.25
 
 

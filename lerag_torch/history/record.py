@@ -196,6 +196,11 @@ def strength_of(level: float) -> int:
     return min(max(round(100 * math.sqrt(level / _TOP_LEVEL)), 1), 100)
 
 
+def level_factor(scale: float) -> float:
+    """What a resize does to a level: shrinking averages artefacts away, enlarging spreads them."""
+    return min(scale, math.sqrt(scale))
+
+
 def check_percentages(**values: float | None) -> None:
     """Refuse a strength or a texture outside its range."""
     for name, value in values.items():

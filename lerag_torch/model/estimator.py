@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..history.damage_map import DamageMap
 from ..jpeg.dct import BLOCK, block_dct, dct_atoms, to_blocks
 from ..jpeg.sampling import pad_to_multiple, repeat_edges
-from ..support.buffers import without_autocast
+from ..support.buffers import reuse, without_autocast
 from ..support.files import PathLike
 from .layers.cells import (
     CELL,
@@ -150,14 +150,18 @@ class Estimator(nn.Module):
 
 
 def _compressed(steps: Tensor, knee: float) -> Tensor:
-    return steps * (_log_square(steps, knee) * -0.375).exp() * 0.7
+    return steps * _log_square(steps, knee, -0.375, math.log(0.7)).exp()
 
 
 def _log_energy(values: Tensor) -> Tensor:
-    return _log_square(values, 0.3**0.5) * 0.4 - 0.6
+    return _log_square(values, 0.3**0.5, 0.4, -0.6)
 
 
-def _log_square(values: Tensor, floor: float) -> Tensor:
-    """`log(values^2 + floor^2)`, scaled so that an export does not overflow in FP16."""
+def _log_square(values: Tensor, floor: float, gain: float, bias: float) -> Tensor:
+    """`gain * log(values^2 + floor^2) + bias`, scaled so that an export stays within FP16."""
     small = values / 16
-    return (small * small + (floor / 16) ** 2).log() + math.log(256)
+    logs = torch.addcmul(small.new_full((), (floor / 16) ** 2), small, small, out=reuse(small))
+    logs = torch.log(logs, out=reuse(logs))
+    return torch.add(
+        logs.new_full((), bias + gain * math.log(256)), logs, alpha=gain, out=reuse(logs)
+    )

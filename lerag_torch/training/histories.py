@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageEnhance, ImageFilter
 
+from ..history.record import level_factor
 from ..jpeg.dct import BLOCK
 from ..model.decoder import LERaG
 from ..support.images import to_pillow
@@ -121,7 +122,9 @@ def _weathered(
         image, level = saved.image, math.hypot(level, saved.level)
         target = target if number else taught(teacher, saved, truth, rng)
         for edit, factor in [_resize(scale, rng), *_turn(number == turned, rng), *_retouch(rng)]:
-            image, truth, target, level = edit(image), edit(truth), edit(target), level * factor
+            is_taught = target is not truth
+            image, truth, level = edit(image), edit(truth), level * factor
+            target = edit(target) if is_taught else truth
     return evenly([each.crop((0, 0, side, side)) for each in (image, truth, target)], level)
 
 
@@ -169,8 +172,7 @@ def _resize(scale: float, rng: random.Random) -> _Edit:
         box = (left, top, left + size - BLOCK, top + size - BLOCK)
         return image.resize((size, size), kernel).crop(box)
 
-    # Shrinking averages artefacts away; enlarging only spreads them.
-    return edit, min(scale, math.sqrt(scale))
+    return edit, level_factor(scale)
 
 
 def _turn(wanted: bool, rng: random.Random) -> list[_Edit]:

@@ -10,17 +10,21 @@ from torch import Tensor
 
 from ..history.record import Box, History
 from ..history.words import upright_box
+from ..jpeg.orientation import orient
 from ..metadata.profiles import describes, is_xyb
 from ..model.tiling import divided, restore_together
 from ..output import saving
 from ..output.formats import Encoding
 from ..picture import Picture, to_unit_range
 from ..pipeline.single import Examined, Pipeline, Settings, displayed, prepared
+from ..support.cores import side_by_side
 from ..support.images import to_8_bits, to_pillow
-from ..support.tiles import Tile
+from ..support.tiles import Tile, joined, tiles_of
 
 # Small enough that two cores answer in about a second.
 _CPU_TILE = 384
+# A large photo is decoded several times faster in parts that fit the cache.
+_PLAIN_TILE = 768
 
 
 class Wish(NamedTuple):
@@ -61,7 +65,13 @@ class OpenImage:
 
     def before(self) -> bytes:
         """A PNG of the plain picture."""
-        return self._shown(self.picture, self.picture.pixels()[0])
+
+        def plain(tile: Tile) -> Tensor:
+            part = self.picture.part(tile.rows, tile.columns)
+            return tile.kept(to_8_bits(displayed(part, part.pixels()[0], upright=False)))
+
+        tiles = tiles_of(self.picture.size, _PLAIN_TILE, [(n, n) for n in self.picture.unit])
+        return self._png(joined(tiles, side_by_side(plain, tiles)))
 
     def after(self, tile: Tile) -> bytes:
         """A PNG of a tile that is done."""
@@ -69,7 +79,8 @@ class OpenImage:
         part = Picture(
             alpha=None if alpha is None else alpha[..., *spans], metadata=self.picture.metadata
         )
-        return self._shown(part, to_unit_range(self._result[:, *spans]))
+        image = displayed(part, to_unit_range(self._result[:, *spans]), upright=False)
+        return self._png(to_8_bits(image))
 
     def aim_at(self, wish: Wish) -> None:
         """Drop the work for any other wish."""
@@ -107,9 +118,10 @@ class OpenImage:
         saving.write(output, file := io.BytesIO(), overwrite=False)
         return file.getvalue()
 
-    def _shown(self, picture: Picture, image: Tensor) -> bytes:
-        profile, file = picture.metadata.icc, io.BytesIO()
-        is_true = profile and describes(profile, min(len(image), 3)) and not is_xyb(profile)
-        shown = to_pillow(to_8_bits(displayed(picture, image)))
+    def _png(self, levels: Tensor) -> bytes:
+        profile, file = self.picture.metadata.icc, io.BytesIO()
+        colours = min(self.picture.channels, 3)
+        is_true = profile and describes(profile, colours) and not is_xyb(profile)
+        shown = to_pillow(orient(levels, self.picture.metadata.orientation))
         shown.save(file, "PNG", compress_level=0, icc_profile=profile if is_true else None)
         return file.getvalue()
