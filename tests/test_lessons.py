@@ -1,10 +1,8 @@
 import random
 from collections import defaultdict
 
-import numpy as np
 import pytest
 import torch
-from PIL import Image
 from samples import photo, tensor
 
 import lerag_torch as lerag
@@ -15,7 +13,7 @@ from lerag_torch.training.decoder_task import DecoderTask
 from lerag_torch.training.grid_free_task import GridFreeTask
 from lerag_torch.training.lessons import Lessons
 from lerag_torch.training.recipe import Recipe
-from lerag_torch.training.saves import _with_bayer_pattern
+from lerag_torch.training.saves import _bayer_thresholds
 
 
 class Recorder:
@@ -78,7 +76,7 @@ def test_mirrors_keep_the_grid_and_spare_webp(side, is_flipped):
 
 
 def test_ordered_dither_has_bayers_matrix():
-    pattern = np.asarray(_with_bayer_pattern(Image.new("RGB", (8, 8), (32, 32, 32)), 64))[..., 0]
+    pattern = _bayer_thresholds((8, 8)) * 64
     assert sorted(pattern.flat) == list(range(64))
     assert (pattern[:4, :4] // 4).tolist() == [
         [0, 8, 2, 10],

@@ -89,7 +89,7 @@ def travelled(
     generations = rng.choices(list(_GENERATIONS), list(_GENERATIONS.values()))[0]
     if last is not None and rng.random() < 0.5:
         generations = 0
-    aged = _weathered(crops, side, generations, rng, teacher)
+    aged = _weathered(crops, side, generations, rng, teacher, palette_share / 2)
     if generations and rng.random() < composite_share:
         aged = composite(aged, crops, rng)
     if last is None:
@@ -107,7 +107,12 @@ def evenly(images: Sequence[Image.Image], level: float) -> Aged:
 
 
 def _weathered(
-    crops: Crops, side: int, generations: int, rng: random.Random, teacher: LERaG | None = None
+    crops: Crops,
+    side: int,
+    generations: int,
+    rng: random.Random,
+    teacher: LERaG | None = None,
+    palette_share: float = 0,
 ) -> Aged:
     """Saved `generations` times, with edits after each."""
     scales = _scales(generations, rng)
@@ -118,7 +123,7 @@ def _weathered(
     image = truth = target = original(crops, span, rng)
     level = 0.0
     for number, scale in enumerate(scales):
-        saved = earlier_save(image, rng, gentle=generations > 1)
+        saved = earlier_save(image, rng, generations > 1, palette_share)
         image, level = saved.image, math.hypot(level, saved.level)
         target = target if number else taught(teacher, saved, truth, rng)
         for edit, factor in [_resize(scale, rng), *_turn(number == turned, rng), *_retouch(rng)]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from PIL import Image, features
 from torch import Tensor
 
@@ -44,13 +45,15 @@ def through_mozjpeg(image: Image.Image, quality: int) -> Saved:
     return _of_jpeg(mozjpeg(image, quality))
 
 
-def earlier_save(image: Image.Image, rng: random.Random, gentle: bool) -> Saved:
+def earlier_save(
+    image: Image.Image, rng: random.Random, gentle: bool, palette_share: float
+) -> Saved:
     """Mostly by libjpeg."""
     quality = round(log_uniform(rng, *((18, 92) if gentle else (9, 85))))
     encoder = rng.random()
     if encoder < 0.03:
         return web_save(image, rng)
-    if encoder > 0.97:
+    if encoder > 1 - palette_share:
         return palette_save(image, rng)
     subsampling = rng.choices(("4:2:0", "4:4:4", "4:2:2"), (16, 3, 1))[0]
     if encoder < 0.1:
@@ -78,18 +81,20 @@ def palette_save(image: Image.Image, rng: random.Random) -> Saved:
     if kind < 0.35:  # Editors pass on only a share of the error, which leaves flat patches.
         nearest = image.quantize(palette=palette, dither=Image.Dither.NONE).convert("RGB")
         source = Image.blend(image, nearest, rng.uniform(0.1, 0.7))
-    elif kind < 0.47:
-        source, dither = _with_bayer_pattern(image, rng.uniform(4, 24)), Image.Dither.NONE
+    elif kind < 0.65:
+        shape, span = (image.height, image.width), rng.uniform(4, 24)
+        noise = np.random.default_rng(rng.getrandbits(32)).random(shape)
+        thresholds = _bayer_thresholds(shape) if kind < 0.45 else noise
+        levels = np.asarray(image) + span * (thresholds[..., None] - 0.5)
+        source = Image.fromarray(levels.round().clip(0, 255).astype(np.uint8))
+        dither = Image.Dither.NONE
     return _with_level(source.quantize(palette=palette, dither=dither).convert("RGB"), image)
 
 
-def _with_bayer_pattern(image: Image.Image, span: float) -> Image.Image:
-    rows, columns = np.indices((image.height, image.width))
-    thresholds = sum(
-        (2 * ((rows ^ columns) >> bit & 1) + (rows >> bit & 1)) / 4 ** (bit + 1) for bit in range(3)
-    )
-    levels = np.asarray(image) + span * (np.asarray(thresholds)[..., None] - 0.5)
-    return Image.fromarray(levels.round().clip(0, 255).astype(np.uint8))
+def _bayer_thresholds(shape: tuple[int, int]) -> NDArray[np.float64]:
+    rows, columns = np.indices(shape)
+    digits = [2 * ((rows ^ columns) >> bit & 1) + (rows >> bit & 1) for bit in range(3)]
+    return np.tensordot([1 / 4, 1 / 16, 1 / 64], digits, 1)
 
 
 def _with_level(saved: Image.Image, source: Image.Image) -> Saved:
