@@ -10,7 +10,7 @@ from lerag_torch.jpeg.dct import block_dct
 from lerag_torch.model.loop import VIEWS
 from lerag_torch.training.crops import Crops
 from lerag_torch.training.decoder_task import DecoderTask
-from lerag_torch.training.grid_free_task import GridFreeTask
+from lerag_torch.training.grid_free_task import GridFreeTask, _flipped
 from lerag_torch.training.lessons import Lessons
 from lerag_torch.training.recipe import Recipe
 from lerag_torch.training.saves import _bayer_thresholds
@@ -65,12 +65,11 @@ def test_a_mirrored_lesson_is_new_to_a_decoder_but_no_harder():
 def test_mirrors_keep_the_grid_and_spare_webp(side, is_flipped):
     restorer = lerag.Restorer.from_preset("fast")
     task = GridFreeTask(restorer.grid_free, restorer.decoder, joint=True)
-    batch = task._batch(crops(), 16, side, True, random.Random(0), None)
-    flipped, is_web = batch.flipped((2, 3)), batch.damage.is_web.bool()
-    assert is_web.any()
-    for old, new in zip(batch[:4], flipped[:4], strict=True):
-        assert torch.equal(new[is_web], old[is_web])
-        assert torch.equal(new[~is_web], old[~is_web].flip((2, 3) if is_flipped else ()))
+    rows = task._rows(crops(), 16, side, True, random.Random(0), None)
+    assert {bool(damage.is_web) for *_, damage in rows} == {False, True}
+    for row in rows:
+        old, new = row[0], _flipped(row, (2, 3))[0]
+        assert torch.equal(new, old.flip(2, 3) if is_flipped and not row[2].is_web else old)
         sizes = (block_dct(each).abs().sum((2, 3)) for each in (old, new))
         torch.testing.assert_close(*sizes, atol=1e-4, rtol=1e-4)
 

@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from ..model.grid_free import Damage, GridFree
 from ..support.images import from_pillow
 from .crops import Crops
 from .encoders import log_uniform
-from .histories import Aged, clean, original, travelled
+from .histories import Aged, clean, original, travelled, web_once
 from .known_grids import OnGrid, cropped_once, warped_once
 from .lessons import Lesson, Task
 from .saves import last_tables
@@ -32,6 +33,8 @@ _CLEAN_SHARE, _COMPOSITE_SHARE, _UNMAPPED_SHARE = 0.015, 0.16, 0.15
 _LEVEL_NOISE, _ESTIMATED_SHARE = 0.25, 0.7
 # Pixels that come without their WebP or AVIF file do not say that they had one.
 _WEB_SHARE, _TOLD_WEB_SHARE = 0.34, 0.85
+# These many more are only that. Cheap to make, and never mirrored, they are new in every step.
+_WEB_ONCE_SHARE = 1 / 8
 # Of joint batches. Else luma comes to rely on the last step at full size, which gray never gets.
 _GRAY_SHARE = 0.35
 _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 16, 12, 128
@@ -45,17 +48,23 @@ class _Batch(NamedTuple):
     hints: Tensor
     damage: Damage
 
-    def flipped(self, axes: tuple[int, ...]) -> "_Batch":
-        """But not where that would move the grid, or turn the way in which WebP predicts."""
-        if self.plain.shape[2] % (2 * BLOCK):
-            return self
-        is_web = self.damage.is_web.bool()[:, None, None, None]
-        *images, hints = (each.where(is_web, each.flip(axes)) for each in self[:-1])
-        return _Batch._make([*images, hints, self.damage])
+    @classmethod
+    def of(cls, rows: Sequence["_Row"]) -> "_Batch":
+        images, hints, damage = zip(*rows, strict=True)
+        fields = map(torch.cat, zip(*damage, strict=True))
+        decoded, plain, truth, target = torch.stack(images, 1)
+        return cls(decoded, plain, truth, target, torch.cat(hints), Damage(*fields))
 
 
 # One crop's four images, (4, C, H, W), and what the restorer is told of it.
 _Row = tuple[Tensor, Tensor, Damage]
+
+
+def _flipped(row: _Row, axes: tuple[int, ...]) -> _Row:
+    """But not if that would move the grid, or turn the way in which WebP predicts."""
+    images, hints, damage = row
+    is_fixed = images.shape[2] % (2 * BLOCK) or damage.is_web
+    return row if is_fixed else (images.flip(axes), hints.flip(axes), damage)
 
 
 class GridFreeTask(Task):
@@ -86,15 +95,20 @@ class GridFreeTask(Task):
         """
         is_chroma = crops.colour and not self.joint
         colour = crops.colour and not (self.joint and rng.random() < _GRAY_SHARE)
-        batch = self._batch(crops, count, side * (1 + is_chroma), colour, rng, self.teacher)
-        tables = batch.damage.steps.hypot(batch.damage.last_steps)[:, int(is_chroma)]
-        coarseness = tables.unflatten(1, (BLOCK, BLOCK))[:, :3, :3].mean((1, 2))
-        # Without a floor near the typical error, flat crops would drown out the rest.
-        floor = coarseness**0.85 * (0.3 if is_chroma else 1.0)
+        side, fresh = side * (1 + is_chroma), int(count * _WEB_ONCE_SHARE + rng.random())
+        rows, seed = self._rows(crops, count - fresh, side, colour, rng, self.teacher), rng.random()
 
         def loss(axes: tuple[int, ...]) -> Tensor:
-            error, plain_error = self._errors(batch.flipped(axes))
-            return (error / (plain_error + floor)).mean()
+            own = random.Random(f"{seed} {axes}")
+            web = self._off_grids(
+                [web_once(crops, side, own) for _ in range(fresh)], side, colour, own
+            )
+            batch = _Batch.of([*(_flipped(row, axes) for row in rows), *web])
+            error, plain_error = self._errors(batch)
+            tables = batch.damage.steps.hypot(batch.damage.last_steps)[:, int(is_chroma)]
+            coarseness = tables.unflatten(1, (BLOCK, BLOCK))[:, :3, :3].mean((1, 2))
+            # Without a floor near the typical error, flat crops would drown out the rest.
+            return (error / (plain_error + coarseness**0.85 * (0.3 if is_chroma else 1.0))).mean()
 
         return loss
 
@@ -103,8 +117,8 @@ class GridFreeTask(Task):
         """The gain in dB over the plain picture, on a fixed set of histories."""
         crops, rng, ratios = Crops(images, 0, graphics_share=0), random.Random(0), []
         for _ in range(_VALIDATION_BATCHES):
-            batch = self._batch(crops, _VALIDATION_COUNT, _VALIDATION_SIDE, crops.colour, rng, None)
-            error, plain_error = self._errors(batch)
+            rows = self._rows(crops, _VALIDATION_COUNT, _VALIDATION_SIDE, crops.colour, rng, None)
+            error, plain_error = self._errors(_Batch.of(rows))
             ratios.append((plain_error + 1) / (error + 1))
         return float(10 * torch.cat(ratios).log10().mean())
 
@@ -119,7 +133,7 @@ class GridFreeTask(Task):
         return error(restored, batch.target), error(batch.plain, batch.truth)
 
     @torch.no_grad()
-    def _batch(
+    def _rows(
         self,
         crops: Crops,
         count: int,
@@ -127,7 +141,7 @@ class GridFreeTask(Task):
         colour: bool,
         rng: random.Random,
         teacher: LERaG | None,
-    ) -> _Batch:
+    ) -> list[_Row]:
         rows: list[_Row] = []
         warped = partial(warped_once, composite_share=_COMPOSITE_SHARE)
         for make, share in ((cropped_once, _CROPPED_SHARE), (warped, _WARPED_SHARE)):
@@ -139,11 +153,7 @@ class GridFreeTask(Task):
             else clean(original(crops, side, rng))
             for _ in range(count - len(rows))
         ]
-        rows += self._off_grids(unknown, side, colour, rng) if unknown else []
-        images, hints, damage = zip(*rows, strict=True)
-        fields = map(torch.cat, zip(*damage, strict=True))
-        decoded, plain, truth, target = torch.stack(images, 1)
-        return _Batch(decoded, plain, truth, target, torch.cat(hints), Damage(*fields))
+        return rows + self._off_grids(unknown, side, colour, rng)
 
     def _on_grid(self, sample: OnGrid, side: int, colour: bool, rng: random.Random) -> _Row:
         images = self._saved([sample.aged], [sample.last], colour, rng)[:, 0]
@@ -161,9 +171,12 @@ class GridFreeTask(Task):
             hints = Warp(warp.matrix[:1], warp.shift[:1] / CELL).sample(hints, (cells, cells))
         return warp.sample(images, (side, side)).clamp(0, 1), hints, damage
 
+    @torch.no_grad()
     def _off_grids(
         self, group: list[Aged], side: int, colour: bool, rng: random.Random
     ) -> list[_Row]:
+        if not group:
+            return []
         tables = [None if each.is_final else last_tables(rng) for each in group]
         images, rows = self._saved(group, tables, colour, rng), []
         maps = self._estimates(images[1], tables)

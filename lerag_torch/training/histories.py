@@ -100,6 +100,13 @@ def travelled(
     return aged._replace(image=image, levels=levels, is_final=is_final, is_web=is_web)
 
 
+def web_once(crops: Crops, side: int, rng: random.Random) -> Aged:
+    """Saved as WebP or AVIF, and nothing else."""
+    truth = original(crops, side, rng)
+    image, level, _ = web_save(truth, rng)
+    return evenly([image, truth, truth], level)._replace(is_final=True, is_web=True)
+
+
 def evenly(images: Sequence[Image.Image], level: float) -> Aged:
     """From the picture, the truth and the target, with one level all over."""
     image, truth, target = images
