@@ -3,8 +3,11 @@
 import random
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL import Image
+from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from ..history.damage_map import CELL
@@ -87,6 +90,8 @@ def _samples(crops: Crops, side: int, rng: random.Random) -> list[_Sample]:
     if kind < 0.3:
         image = page_crop(side, rng) if kind < 0.04 else original(crops, side, rng)
         tables = rng.choice((tables, random_tables(rng)))
+        if 0.04 < kind < 0.12:
+            image, tables = _grainy(image, rng), rng.choice((tables, None))
         if kind > 0.21:
             image, tables = draw_lookalike(image, rng), rng.choice((tables, None))
         pictures = [clean(image)]
@@ -98,6 +103,15 @@ def _samples(crops: Crops, side: int, rng: random.Random) -> list[_Sample]:
     layout = rng.choices(("4:2:0", "4:4:4", "4:2:2"), (14, 5, 1))[0]
     is_gray = rng.random() < 0.08
     return [_saved(each, tables, trellis, layout, is_gray) for each in pictures]
+
+
+def _grainy(image: Image.Image, rng: random.Random) -> Image.Image:
+    """Like a scan of film. Without such pictures, all strong noise comes to pass for dither."""
+    shape = (image.height, image.width, rng.choice((1, 3)))
+    noise = np.random.default_rng(rng.getrandbits(32)).normal(0, log_uniform(rng, 2, 10), shape)
+    if rng.random() < 0.5:  # Sharpened, it is strongest at the finest scale, as dither is.
+        noise -= rng.uniform(0.5, 1) * gaussian_filter(noise, (0.8, 0.8, 0))
+    return Image.fromarray((np.asarray(image) + noise).round().clip(0, 255).astype(np.uint8))
 
 
 def _saved(

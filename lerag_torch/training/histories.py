@@ -30,6 +30,8 @@ _KERNELS = {
 # How often a picture has each number of saves before its last.
 _GENERATIONS = {1: 0.77, 2: 0.16, 3: 0.07}
 _SMALLEST_SCALE, _LARGEST_SCALE = 0.42, 3.1
+# Any smaller, and dither is averaged away.
+_DITHER_SCALE = 0.8
 _LARGEST_TURN, _TURN_ROOM = 8.0, 1.16
 
 # A change to the picture and its original alike, and the factor that it puts on the level.
@@ -130,7 +132,8 @@ def _weathered(
     image = truth = target = original(crops, span, rng)
     level = 0.0
     for number, scale in enumerate(scales):
-        saved = earlier_save(image, rng, generations > 1, palette_share)
+        is_dither_kept = math.prod(scales[number:]) > _DITHER_SCALE
+        saved = earlier_save(image, rng, generations > 1, palette_share * is_dither_kept)
         image, level = saved.image, math.hypot(level, saved.level)
         target = target if number else taught(teacher, saved, truth, rng)
         for edit, factor in [_resize(scale, rng), *_turn(number == turned, rng), *_retouch(rng)]:
