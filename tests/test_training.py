@@ -351,6 +351,6 @@ def test_the_locator_learns_and_leaves_the_rest_of_the_estimator():
     assert train("later", *options, "--learning-rate", "0.005", steps=150) == 0
     first, later = map(Estimator.from_weights, ("new", "later"))
     crops = Crops([(tensor(photo(200, 200)) * 255).byte()], 0, 0)
-    losses = [LocatorTask(each).loss(crops, 24, 64, random.Random(0)) for each in (first, later)]
+    losses = [LocatorTask(each).loss(crops, 128, 64, random.Random(0)) for each in (first, later)]
     assert losses[0] == 0 and losses[1] < -0.05
     assert torch.equal(first.vote.weight, later.vote.weight)
