@@ -21,8 +21,8 @@ from ..support.cores import side_by_side
 from ..support.images import to_8_bits, to_pillow
 from ..support.tiles import Tile, joined, tiles_of
 
-# Small enough that two cores answer in about a second.
-_CPU_TILE = 384
+# Small enough that two cores answer in about a second: by the decoder alone, and with more steps.
+_CPU_TILE, _COSTLY_CPU_TILE = 384, 256
 # A large photo is decoded several times faster in parts that fit the cache.
 _PLAIN_TILE = 768
 
@@ -87,8 +87,10 @@ class OpenImage:
         if wish == self._wish:
             return
         pipeline = Pipeline(replace(self.settings, strength=wish.strength, texture=wish.texture))
-        side = _CPU_TILE if pipeline.device.type == "cpu" else None
-        self._work, self.waiting = divided(pipeline.models, pipeline.work_on(self.examined), side)
+        work, side = pipeline.work_on(self.examined), None
+        if pipeline.device.type == "cpu":
+            side = _COSTLY_CPU_TILE if work.plan.steps else _CPU_TILE
+        self._work, self.waiting = divided(pipeline.models, work, side)
         self._wish, self._models, self.done = wish, pipeline.models, []
         shape = (self.picture.channels, *self.picture.size)
         self._result = torch.empty(shape, dtype=torch.uint16, device="cpu")
