@@ -165,9 +165,10 @@ def _shifted_save(trial: _Trial, lattices: Sequence[Lattice], last: Table) -> Co
         best = next((each for each in lattices[:2] if each.is_convincing(60, 6)), None)
     if best is None:
         return None
-    is_faint = ratio(best) > _RECOVERABLE
-    save = best.recovered(trial.offset, noise_bound(last))
-    save = as_save(trial.offset, best.table, "faint") if is_faint else save
+    if ratio(best) > _RECOVERABLE:
+        save = as_save(trial.offset, best.table, "faint")
+    else:
+        save = best.recovered(trial.offset, noise_bound(last))
     return save if best.plausible_if[save.kind] else None
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -50,8 +49,11 @@ def find_warps(survey: Survey, locate: Locate, probes: Sequence[Probe]) -> dict[
         return {}
 
     ends = [windows[n].size for n in some]
-    rough = (_as_resize(rows[n], windows[n].size, _LEAST_ROUGH_TURN) for n in some)
-    resizes, spans = zip(*map(partial(covering, unit=_UNIT), rough, ends), strict=True)
+    rough = (
+        covering(_as_resize(rows[n], end, _LEAST_ROUGH_TURN), end, _UNIT)
+        for n, end in zip(some, ends, strict=True)
+    )
+    resizes, spans = zip(*rough, strict=True)
     warp, span = Warp.of_resizes(resizes, planes), largest(spans)
     warp, tables, score = settled(planes[some], planes.new_tensor(ends), warp, span)
     found = {}

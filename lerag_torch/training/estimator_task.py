@@ -18,18 +18,16 @@ from ..support.images import from_pillow
 from .crops import Crops
 from .encoders import log_uniform, random_tables
 from .histories import Aged, clean, original, travelled
-from .lessons import SingleUseTask
+from .lessons import SingleUseTask, Validation
 from .lookalikes import draw_lookalike
 from .pages import page_crop
 from .saves import last_tables, saved_with, through_mozjpeg
-from .validation import minus_fixed_loss
 
 # Fainter damage, alone or beside the last save's, is neither asked for nor denied.
 _FAINT_LEVEL, _FAINT_SHARE = 0.2, 0.7
 _COMPOSITE_SHARE = 0.35
 # Under a last save, dither is hard to tell from a photo's grain.
 _PALETTE_SHARE = 0.24
-_VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 12, 40, 160
 
 
 class _Sample(NamedTuple):
@@ -42,7 +40,7 @@ class _Sample(NamedTuple):
 class EstimatorTask(SingleUseTask):
     """The loss and the validation score."""
 
-    score_format = "score {:.4f}"
+    validation = Validation(batches=12, crops=40, side=160, graphics_share=0.1)
 
     def __init__(self, model: Estimator, mixed: bool = False) -> None:
         self.model, self.mixed = model, mixed
@@ -71,13 +69,6 @@ class EstimatorTask(SingleUseTask):
             mean_target = (target * share).mean((1, 2)) / area.clamp(min=1e-6)
             loss = loss + label * (_misses(log_level, mean_target) * area).mean()
         return loss
-
-    def score(self, images: list[Tensor]) -> float:
-        """Minus the loss on a fixed set of histories."""
-        crops = Crops(images, 0, graphics_share=0.1)
-        return minus_fixed_loss(
-            self.loss, crops, _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE
-        )
 
 
 def _misses(found: Tensor, target: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,8 +35,20 @@ class Task(ABC):
         """How well it does on held-out images, all gray or all colour; higher is better."""
 
 
+class Validation(NamedTuple):
+    """The batches on which a task is scored."""
+
+    batches: int
+    crops: int
+    side: int
+    graphics_share: float
+
+
 class SingleUseTask(Task):
-    """One whose batches serve for one step only."""
+    """One whose batches serve for one step only, and whose loss is its best measure."""
+
+    score_format = "score {:.4f}"
+    validation: Validation
 
     @abstractmethod
     def loss(self, crops: Crops, count: int, side: int, rng: random.Random) -> Tensor:
@@ -44,6 +56,14 @@ class SingleUseTask(Task):
 
     def lesson(self, crops: Crops, count: int, side: int, rng: random.Random) -> Lesson:
         return lambda _: self.loss(crops, count, side, rng)
+
+    @torch.no_grad()
+    def score(self, images: list[Tensor]) -> float:
+        """Minus the mean loss, on batches that are the same at every call."""
+        batches, count, side, graphics_share = self.validation
+        crops, rng = Crops(images, 0, graphics_share), random.Random(0)
+        losses = [self.loss(crops, count, side, rng) for _ in range(batches)]
+        return -float(torch.stack(losses).mean())
 
 
 class Lessons:

@@ -13,19 +13,17 @@ from ..model.estimator import Estimator
 from ..support.images import from_pillow
 from .crops import Crops
 from .known_grids import warped_once
-from .lessons import SingleUseTask
+from .lessons import SingleUseTask, Validation
 from .saves import saved_with
-from .validation import minus_fixed_loss
 
 # For the crop that `warped_once` makes, and for one that hides where the picture began.
 _ROOM, _SHIFTS = BLOCK, 3 * BLOCK
-_VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 8, 40, 128
 
 
 class LocatorTask(SingleUseTask):
     """The loss and the validation score."""
 
-    score_format = "score {:.4f}"
+    validation = Validation(batches=8, crops=40, side=128, graphics_share=0)
 
     def __init__(self, model: Estimator) -> None:
         self.model = model
@@ -42,13 +40,6 @@ class LocatorTask(SingleUseTask):
         errors = 2 * errors.mean((1, 2, 4, 5))
         power = 2 * guesses.detach().square().mean((1, 2, 4, 5))
         return (errors / (power + 0.03).sqrt()).mean()
-
-    def score(self, images: list[Tensor]) -> float:
-        """Minus the loss on a fixed set of histories."""
-        crops = Crops(images, 0, graphics_share=0)
-        return minus_fixed_loss(
-            self.loss, crops, _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE
-        )
 
 
 def _sample(crops: Crops, side: int, rng: random.Random) -> tuple[Tensor, Tensor]:

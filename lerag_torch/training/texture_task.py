@@ -14,9 +14,8 @@ from ..model.texture import Texture
 from ..support.images import from_pillow
 from .crops import Crops
 from .encoders import random_compress
-from .lessons import SingleUseTask
+from .lessons import SingleUseTask, Validation
 from .pages import page_crop
-from .validation import minus_fixed_loss
 
 _PAGE_SHARE = 0.12
 # Of Student's t. Heavy tails, so that a few large errors do not set the grain of a smooth place.
@@ -25,13 +24,12 @@ _FREEDOM = 4
 _ROUNDING = 0.3
 # A block counts as flat from this share of pixels that equal their eight neighbours.
 _FLAT_SHARE = 0.1
-_VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 8, 16, 128
 
 
 class TextureTask(SingleUseTask):
     """The loss and the validation score, on the errors of a frozen `decoder`."""
 
-    score_format = "score {:.4f}"
+    validation = Validation(batches=8, crops=16, side=128, graphics_share=0.1)
 
     def __init__(self, model: Texture, decoder: LERaG) -> None:
         self.model, self.decoder = model, decoder
@@ -56,10 +54,3 @@ class TextureTask(SingleUseTask):
         labels = (F.avg_pool2d(is_flat.float(), BLOCK) < _FLAT_SHARE).float().movedim(1, 3)
         likelihood = ((misses + log_spread) * labels).mean()
         return likelihood + 0.5 * F.binary_cross_entropy_with_logits(grainy, labels)
-
-    def score(self, images: list[Tensor]) -> float:
-        """Minus the loss on fixed crops."""
-        crops = Crops(images, 0, graphics_share=0.1)
-        return minus_fixed_loss(
-            self.loss, crops, _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE
-        )

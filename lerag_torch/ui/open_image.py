@@ -16,15 +16,13 @@ from ..model.tiling import divided, restore_together
 from ..output import saving
 from ..output.formats import Encoding
 from ..picture import Picture, to_unit_range
-from ..pipeline.single import Examined, Pipeline, Settings, displayed, prepared
+from ..pipeline.single import CPU, Examined, Pipeline, Settings, displayed, prepared
 from ..support.cores import side_by_side
 from ..support.images import to_8_bits, to_pillow
-from ..support.tiles import Tile, joined, tiles_of
+from ..support.tiles import Tile, joined, tile_side, tiles_of
 
 # Small enough that two cores answer in about a second: by the decoder alone, and with more steps.
 _CPU_TILE, _COSTLY_CPU_TILE = 384, 256
-# A large photo is decoded several times faster in parts that fit the cache.
-_PLAIN_TILE = 768
 
 
 class Wish(NamedTuple):
@@ -70,7 +68,7 @@ class OpenImage:
             part = self.picture.part(tile.rows, tile.columns)
             return tile.kept(to_8_bits(displayed(part, part.pixels()[0], upright=False)))
 
-        tiles = tiles_of(self.picture.size, _PLAIN_TILE, [(n, n) for n in self.picture.unit])
+        tiles = tiles_of(self.picture.size, tile_side(CPU), [(n, n) for n in self.picture.unit])
         return self._png(joined(tiles, side_by_side(plain, tiles)))
 
     def after(self, tile: Tile) -> bytes:
