@@ -25,7 +25,7 @@ from .saves import last_tables, saved_with, through_mozjpeg
 
 # Fainter damage, alone or beside the last save's, is neither asked for nor denied.
 _FAINT_LEVEL, _FAINT_SHARE = 0.2, 0.7
-_COMPOSITE_SHARE = 0.35
+_COMPOSITE_SHARE, _UNEDITED_SHARE, _GRAY_SHARE = 0.35, 0.33, 0.14
 # Under a last save, dither is hard to tell from a photo's grain.
 _PALETTE_SHARE = 0.24
 
@@ -77,23 +77,33 @@ def _misses(found: Tensor, target: Tensor) -> Tensor:
 
 def _samples(crops: Crops, side: int, rng: random.Random) -> list[_Sample]:
     """A damaged picture and often its clean twin, or an original that was never edited."""
-    kind, tables = rng.random(), last_tables(rng)
-    if kind < 0.3:
-        image = page_crop(side, rng) if kind < 0.04 else original(crops, side, rng)
-        tables = rng.choice((tables, random_tables(rng)))
-        if 0.04 < kind < 0.12:
-            image, tables = _grainy(image, rng), rng.choice((tables, None))
-        if kind > 0.21:
-            image, tables = draw_lookalike(image, rng), rng.choice((tables, None))
-        pictures = [clean(image)]
+    tables, is_gray = last_tables(rng), rng.random() < _GRAY_SHARE
+    if rng.random() < _UNEDITED_SHARE:
+        pictures = [clean(_unedited(crops, side, rng))]
+        tables = rng.choice((tables, tables, random_tables(rng), None))
     else:
-        aged = travelled(crops, side, _COMPOSITE_SHARE, rng, palette_share=_PALETTE_SHARE)
+        # Colour dither that was then made gray is rare, and looks just like a scanner's noise.
+        palette_share = 0 if is_gray else _PALETTE_SHARE
+        aged = travelled(crops, side, _COMPOSITE_SHARE, rng, palette_share=palette_share)
         pictures = [aged, clean(aged.truth)][: rng.choice((1, 2))]
         tables = None if aged.is_final else tables
     trellis = round(log_uniform(rng, 30, 96)) if rng.random() < 0.1 else None
     layout = rng.choices(("4:2:0", "4:4:4", "4:2:2"), (14, 5, 1))[0]
-    is_gray = rng.random() < 0.08
     return [_saved(each, tables, trellis, layout, is_gray) for each in pictures]
+
+
+def _unedited(crops: Crops, side: int, rng: random.Random) -> Image.Image:
+    """A clean picture; mostly of a kind that is easily taken for a damaged one."""
+    kind = rng.random()
+    if kind < 0.1:
+        return page_crop(side, rng)
+    if kind < 0.35:  # A thumbnail is all detail, and its kernel rings.
+        large = original(crops, round(side * rng.uniform(1.5, 3)), rng)
+        return large.resize((side, side), Image.Resampling.LANCZOS)
+    image = original(crops, side, rng)
+    if kind < 0.6:
+        return _grainy(image, rng)
+    return draw_lookalike(image, rng) if kind < 0.83 else image
 
 
 def _grainy(image: Image.Image, rng: random.Random) -> Image.Image:
@@ -102,6 +112,10 @@ def _grainy(image: Image.Image, rng: random.Random) -> Image.Image:
     noise = np.random.default_rng(rng.getrandbits(32)).normal(0, log_uniform(rng, 2, 10), shape)
     if rng.random() < 0.5:  # Sharpened, it is strongest at the finest scale, as dither is.
         noise -= rng.uniform(0.5, 1) * gaussian_filter(noise, (0.8, 0.8, 0))
+    if rng.random() < 0.3:  # A sensor's odd and even lines or cells differ.
+        across, down = rng.choice(((0, 1), (1, 0), (1, 1), (1, 1)))
+        rows, columns = np.indices(shape[:2])
+        noise += log_uniform(rng, 1, 6) * (-1.0) ** (down * rows + across * columns)[..., None]
     return Image.fromarray((np.asarray(image) + noise).round().clip(0, 255).astype(np.uint8))
 
 

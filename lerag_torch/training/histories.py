@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from PIL import Image, ImageDraw, ImageEnhance, ImageFilter
+from PIL import Image, ImageDraw, ImageEnhance, ImageFilter, ImageOps
 
 from ..history.record import level_factor
 from ..jpeg.dct import BLOCK
@@ -33,6 +33,7 @@ _SMALLEST_SCALE, _LARGEST_SCALE = 0.42, 3.1
 # Any smaller, and dither is averaged away.
 _DITHER_SCALE = 0.8
 _LARGEST_TURN, _TURN_ROOM = 8.0, 1.16
+_VIVID_SHARE = 0.12
 
 # A change to the picture and its original alike, and the factor that it puts on the level.
 _Edit = tuple[Callable[[Image.Image], Image.Image], float]
@@ -68,11 +69,23 @@ def clean(image: Image.Image) -> Aged:
 
 
 def original(crops: Crops, side: int, rng: random.Random) -> Image.Image:
-    """Mostly a crop; sometimes a page of text."""
+    """Mostly a crop, at times with vivid colours; sometimes a page of text."""
     kind = rng.random()
     if kind < 0.06:
         return (page_crop if kind < 0.035 else scan_crop)(side, rng)
-    return to_pillow(crops.crop(side, rng).round().clamp(0, 255).to(torch.uint8)).convert("RGB")
+    image = to_pillow(crops.crop(side, rng).round().clamp(0, 255).to(torch.uint8)).convert("RGB")
+    return _vivid(image, rng) if kind > 1 - _VIVID_SHARE else image
+
+
+def _vivid(image: Image.Image, rng: random.Random) -> Image.Image:
+    """Each subsampling blurs strong colours by far more than any table says. Few photos show it."""
+    if rng.random() < 0.65:
+        return ImageEnhance.Color(image).enhance(rng.uniform(1.6, 3.5))
+    dark, middle, light = (
+        tuple(rng.randint(*span) for _ in "rgb") for span in ((0, 80), (0, 255), (120, 255))
+    )
+    gray = ImageOps.autocontrast(image.convert("L"), 2)
+    return Image.blend(image, ImageOps.colorize(gray, dark, light, middle), rng.uniform(0.5, 1))
 
 
 def travelled(

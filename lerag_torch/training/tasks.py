@@ -55,8 +55,8 @@ def prepare(
     teacher = _decoder(recipe.teacher).to(device) if recipe.teacher else None
     task: Task
     if isinstance(luma, SoftLimitLoop) and isinstance(chroma, SoftLimitLoop):
-        # Last saves are mostly fine, and there the small decoder leaves what any other does.
-        decoder = LERaG.from_preset("fast").requires_grad_(False).to(device)
+        # Last saves are mostly fine, and there the small decoder leaves about what any other does.
+        decoder = (teacher or LERaG.from_preset("fast")).requires_grad_(False).to(device)
         guide = Estimator.from_weights(recipe.estimator).to(device) if recipe.estimator else None
         task = GridFreeTask(GridFree(luma, chroma), decoder, recipe.part == "joint", guide, teacher)
     else:
