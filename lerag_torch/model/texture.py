@@ -1,5 +1,6 @@
 """Giving back fine detail: noise with the spectrum that the decoder's error is expected to have."""
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -10,16 +11,18 @@ from torch import Tensor, nn
 
 from ..jpeg.bins import HALF_WIDTH, Bins
 from ..jpeg.dct import BLOCK, block_dct, block_idct
-from ..jpeg.extent import Extent, edged, masked
+from ..jpeg.extent import Extent, edged
 from ..jpeg.sampling import repeat_edges
-from ..support.buffers import constant
+from ..support.buffers import constant, reuse
 from ..support.files import PathLike
-from .layers.cells import convolve, linear
+from .layers.cells import add_linear_, linear, mixed
 from .storage import files
 
 # In samples: the shifted grid, and a block for each convolution.
 REACH = 3 * BLOCK
 _WIDTH = 48
+# Added to each energy, in squared gray levels.
+_FLOOR = 0.01
 # In blocks. The noise repeats after so many, which is too far apart to be seen.
 _PERIOD = 67
 # The grain at texture 100 is `_GAIN * spread^_EXPONENT`. An exponent under 1 gives smooth skin and
@@ -44,7 +47,12 @@ class Expected(NamedTuple):
 
 
 class Texture(nn.Module):
-    """Tells from a restored plane (B, 1, H, W) and its table (B, 64) what it still lacks."""
+    """Tells what a restored plane still lacks.
+
+    Shape:
+        - planes: (B, 1, H, W); steps: its table, (B, 64).
+        - in_steps: its coefficients in those units, (B, H / 8, W / 8, 64).
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -64,17 +72,31 @@ class Texture(nn.Module):
         """Write the parameters as safetensors."""
         files.write_tensors(path, files.TEXTURE, self.state_dict(), {}, overwrite)
 
-    def forward(self, planes: Tensor, steps: Tensor, extent: Extent | None = None) -> Expected:
-        own = block_dct(planes)[:, 0]
-        shifted = block_dct(repeat_edges(edged(planes, extent), (4, 4, 4, 4)))[:, 0].square()
-        shifted = F.avg_pool2d(shifted.permute(0, 3, 1, 2), 2, 1).permute(0, 2, 3, 1)
-        energies = torch.cat([own.square(), shifted], -1).add_(0.01).log_() / 4
-        in_steps = (own / steps[:, None, None]).abs().clamp(max=1.0)
+    def forward(
+        self, planes: Tensor, in_steps: Tensor, steps: Tensor, extent: Extent | None = None
+    ) -> Expected:
+        shifted = _squared_(block_dct(repeat_edges(edged(planes, extent), (4, 4, 4, 4)))[:, 0])
+        shifted = shifted[:, 1:] + shifted[:, :-1]
+        shifted = (shifted[:, :, 1:] + shifted[:, :, :-1]).add_(4 * _FLOOR)
+        own = _squared_(in_steps * steps[:, None, None]).add_(_FLOOR)
         table, bias = self.read_table(steps.log() - 3)[:, None, None].split([_WIDTH, 65], -1)
-        state = self.read(torch.cat([energies, in_steps], -1)) + table
+        # It reads a quarter of each energy's logarithm. The constants cost less on the weights.
+        of_own, of_shifted, of_sizes = self.read.weight.split(64, 1)
+        table = table + self.read.bias - of_shifted.sum(1) * (math.log(4) / 4)
+        state = F.linear(in_steps.abs().clamp_(max=1.0), of_sizes).add_(table)
+        for energies, weight in ((own, of_own), (shifted, of_shifted)):
+            state = add_linear_(state, torch.log(energies, out=reuse(energies)), weight / 4)
         for mix in self.mix:
-            state = state + convolve(masked(F.silu(state), extent), mix.weight, mix.bias, 1)  # type: ignore[arg-type]
-        return Expected(*(self.write(F.silu(state)) + bias).split(64, -1))
+            state = mixed(state, mix, extent)
+        active, written = F.silu(state), self.write.weight.split(64)
+        biases = (bias + self.write.bias).split(64, -1)
+        return Expected(
+            *(F.linear(active, w).add_(b) for w, b in zip(written, biases, strict=True))
+        )
+
+
+def _squared_(values: Tensor) -> Tensor:
+    return torch.mul(values, values, out=reuse(values))
 
 
 class Grain(NamedTuple):
@@ -86,22 +108,26 @@ class Grain(NamedTuple):
 
 def textured(planes: Tensor, bins: Bins, grain: Grain) -> Tensor:
     """One plane (B, 1, H, W) with its grain, and inside its bins."""
-    steps = bins.steps.flatten(1)
-    log_spread, grainy = _shipped(planes.device, planes.dtype)(planes, steps, bins.extent)
+    in_steps, network = block_dct(planes, bins.steps), _shipped(planes.device, planes.dtype)
+    log_spread, grainy = network(planes, in_steps[:, 0], bins.steps.flatten(1), bins.extent)
     gate = ((grainy - _SURELY_FLAT) / (_SURELY_GRAINY - _SURELY_FLAT)).clamp(0, 1)
     by_block = (log_spread.mean(3, keepdim=True) * -_SMOOTH_FIRST).exp()
     wanted = grain.texture[:, None, None, None] / 100
-    early = (by_block * wanted) * constant(_priorities, BLOCK, planes)
-    amount = early / (early + (1 - wanted))
+    priorities = constant(_priorities, BLOCK, planes)
+    # Its share is `early / (early + 1 - wanted)`, with `early = wanted * by_block * priorities`.
+    late = (1 - wanted) / (wanted * by_block).clamp(min=1e-12)
     rows, columns = (
         (start[:, None] // BLOCK + torch.arange(count, device=planes.device)) % _PERIOD
         for start, count in zip(grain.origins.T, gate.shape[1:3], strict=True)
     )
-    noise = constant(_noise, _PERIOD, planes)[rows[:, :, None], columns[:, None]]
-    change = noise * (log_spread * _EXPONENT).exp() * amount * (gate * _GAIN)
-    offsets = bins.offsets(planes)
-    moved = (offsets + change[:, None] / bins.steps).clamp(-HALF_WIDTH, HALF_WIDTH)
-    return planes + block_idct(moved - offsets, bins.steps)
+    places = rows[:, :, None] * _PERIOD + columns[:, None]
+    change = F.embedding(places, constant(_noise, _PERIOD, planes))
+    for factor in ((log_spread * _EXPONENT).exp_(), gate * _GAIN * (wanted > 0)):
+        change = torch.mul(change, factor, out=reuse(change))
+    resistance = torch.addcmul(bins.steps[:, 0], late, bins.steps[:, 0] / priorities)
+    offsets = in_steps - bins.indices
+    moved = offsets.addcdiv(change[:, None], resistance[:, None]).clamp_(-HALF_WIDTH, HALF_WIDTH)
+    return planes + block_idct(torch.sub(moved, offsets, out=reuse(moved)), bins.steps)
 
 
 def whole_grain(texture: float, batch: Tensor) -> Grain:
@@ -118,9 +144,9 @@ def _priorities(side: int, like: Tensor) -> Tensor:
 
 
 def _noise(period: int, like: Tensor) -> Tensor:
-    """(period, period, 64), faint at the lowest frequencies, which would show as blotches."""
+    """(period^2, 64), faint at the lowest frequencies, which would show as blotches."""
     # NumPy has frozen this generator, so every release and device has the same grain.
-    values = np.random.RandomState(0).standard_normal((period, period, 64))
+    values = np.random.RandomState(0).standard_normal((period * period, 64))
     frequency = np.hypot(*np.indices((BLOCK, BLOCK))).ravel()
     return torch.from_numpy(values * frequency**2 / (frequency**2 + _LOW_CUT**2)).to(like)
 

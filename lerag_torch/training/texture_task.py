@@ -45,7 +45,9 @@ class TextureTask(SingleUseTask):
         jpeg, truth = random_compress(images, "4:4:4", rng), to_components(images).round()
         with torch.no_grad():
             restored = self.decoder.components(jpeg)[0][:, None]
-        log_spread, grainy = self.model(restored, jpeg.tables[0].flatten(1))
+        steps = jpeg.tables[0].flatten(1)
+        in_steps = block_dct(restored[:, 0], steps[:, None, None])
+        log_spread, grainy = self.model(restored, in_steps, steps)
 
         squares = block_dct(truth - restored)[:, 0].square() + _ROUNDING**2
         misses = (squares * (-2 * log_spread).exp() / _FREEDOM).log1p() * (_FREEDOM + 1) / 2

@@ -10,8 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ...jpeg.extent import Extent, masked
 from ...jpeg.sampling import repeat_edges
-from ...support.buffers import packed, stored
+from ...support.buffers import packed, reuse, stored
 
 CELL = 4
 CELL_AREA = CELL * CELL
@@ -44,9 +45,16 @@ def convolve(
     return result.permute(0, 2, 3, 1)
 
 
-def mixed(features: Tensor, layer: Any) -> Tensor:
+def mixed(features: Tensor, layer: Any, extent: Extent | None = None) -> Tensor:
     """The features, plus a 3x3 convolution of their activation."""
-    return features + convolve(F.silu(features), layer.weight, layer.bias, 1)
+    change = convolve(masked(F.silu(features), extent), layer.weight, layer.bias, 1)
+    return torch.add(features, change, out=reuse(change))
+
+
+def add_linear_(total: Tensor, features: Tensor, weight: Tensor) -> Tensor:
+    """`total + features @ weight.T` in one pass; in place, where autograd allows."""
+    rows = stored(total).flatten(0, -2)
+    return torch.addmm(rows, features.flatten(0, -2), weight.T, out=reuse(rows)).view_as(total)
 
 
 def planes_to_cells(planes: Tensor) -> Tensor:

@@ -11,7 +11,16 @@ from ...jpeg.dct import dct_atoms, to_blocks
 from ...jpeg.extent import Extent, edged, masked
 from ...support.buffers import reuse, stored, without_autocast
 from ..presets.architecture import Architecture
-from .cells import CELL, CELL_AREA, add_blocks, cells_to_planes, convolve, linear, padded_cells
+from .cells import (
+    CELL,
+    CELL_AREA,
+    add_blocks,
+    add_linear_,
+    cells_to_planes,
+    convolve,
+    linear,
+    padded_cells,
+)
 
 _MAGNITUDE_FLOOR = 0.05
 
@@ -79,13 +88,13 @@ class TrainedSparseStep(nn.Module):
         """
         codes, energies = self.analyse(edged(planes, extent), guide)
         weight, count = self.read.weight, len(self.analysis)
-        state = _add_linear_(add_blocks(state, news), energies, weight[:, :count] / 2)
+        state = add_linear_(add_blocks(state, news), energies, weight[:, :count] / 2)
         if self.guided:
             # Energies alone hide whether chroma rises or falls with luma.
             signs = (energies * -0.5).exp_()
             signs = torch.mul(signs, codes, out=reuse(signs)).unflatten(-1, (self.planes + 1, -1))
             agreement = (signs[..., :-1, :] * signs[..., -1:, :]).flatten(-2)
-            state = _add_linear_(state, agreement, weight[:, count:])
+            state = add_linear_(state, agreement, weight[:, count:])
         state, active = think(state)
         rejected = self.rejected(codes, energies, active, reuse(energies))
         return planes - self._painted(masked(rejected, extent)), state, active
@@ -97,7 +106,7 @@ class TrainedSparseStep(nn.Module):
         own = self.gate.out_features
         out = None if self.guided else out
         gate = torch.addcmul(self.gate.bias, energies[..., :own], self.gate_slope, out=out)
-        gate = _add_linear_(gate, active, self.gate.weight)
+        gate = add_linear_(gate, active, self.gate.weight)
         gate = torch.sigmoid(gate, out=reuse(gate))
         rejected = torch.mul(gate, codes[..., :own], out=reuse(gate))
         if self.borrow is None:
@@ -120,9 +129,3 @@ class TrainedSparseStep(nn.Module):
     def _by_cell(self, atoms: Tensor) -> Tensor:
         """Flat atoms as convolution kernels over cells: (atoms, 16, span, span)."""
         return to_blocks(atoms.unflatten(1, (self.patch, self.patch)), CELL).permute(0, 3, 1, 2)
-
-
-def _add_linear_(total: Tensor, features: Tensor, weight: Tensor) -> Tensor:
-    """`total + features @ weight.T` in one pass; in place, where autograd allows."""
-    rows = stored(total).flatten(0, -2)
-    return torch.addmm(rows, features.flatten(0, -2), weight.T, out=reuse(rows)).view_as(total)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ...jpeg.bins import HALF_WIDTH
 from ...jpeg.dct import BLOCK
-from ...jpeg.extent import Extent, masked
+from ...jpeg.extent import Extent
 from ...support.buffers import reuse
 from ..loop import Estimate
 from ..presets.architecture import Architecture
@@ -25,8 +25,8 @@ from .cells import (
     add_blocks,
     blocks_to_features,
     cells_to_planes,
-    convolve,
     linear,
+    mixed,
     read_blocks,
 )
 from .sparse import TrainedSparseStep
@@ -102,9 +102,8 @@ class BlockContext(nn.Module):
         self.write = linear(width, 4 * channels, gain=0.0)
 
     def forward(self, state: Tensor, extent: Extent | None = None) -> Tensor:
-        blocks = read_blocks(F.silu(state), self.read)
-        mixed = convolve(masked(F.silu(blocks), extent), self.mix.weight, self.mix.bias, padding=1)
-        return add_blocks(state, self.write(F.silu(mixed + blocks)))
+        blocks = mixed(read_blocks(F.silu(state), self.read), self.mix, extent)
+        return add_blocks(state, self.write(F.silu(blocks)))
 
 
 class SimilarCells(nn.Module):
@@ -183,8 +182,7 @@ class TrainedStage(nn.Module):
             state = self.context(state, extent)
         if self.similar is not None:
             state = self.similar(state)
-        mixed = convolve(masked(F.silu(state), extent), self.mix.weight, self.mix.bias, padding=1)
-        state = torch.add(state, mixed, out=reuse(mixed))
+        state = mixed(state, self.mix, extent)
         return state, F.silu(state)
 
     def graph_step(self, estimate: TrainedEstimate) -> TrainedEstimate:
@@ -201,7 +199,9 @@ class TrainedStage(nn.Module):
             widening = (widening.tanh() * _WIDENING_RANGE).exp()
             gain, width = gain / widening, HALF_WIDTH * widening
         offsets = estimate.bins.offsets(planes)
-        offsets = torch.mul(offsets, gain, out=reuse(offsets)).tanh_()
-        offsets = torch.mul(offsets, width, out=reuse(offsets))
+        # `width * tanh(gain * offsets)`. Some CPUs do a sigmoid four times as fast.
+        offsets = torch.addcmul(offsets.new_zeros(()), offsets, gain, value=2, out=reuse(offsets))
+        offsets = torch.sub(offsets.sigmoid_(), 0.5, out=reuse(offsets))
+        offsets = torch.mul(offsets, 2 * width, out=reuse(offsets))
         # Dropping `active` gives every stage the same inputs, and so the same compiled code.
         return estimate.advance(estimate.bins.pixels(offsets), TrainedMemory(offsets, state, guide))
