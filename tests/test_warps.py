@@ -135,11 +135,14 @@ def test_grading_does_not_hide_a_grid():
     assert history.compressions[-1].quality == pytest.approx(24, abs=1)
 
 
-@pytest.mark.parametrize(("last", "cut"), [("JPEG", 0), ("JPEG", 3), ("PNG", 0)])
-def test_brightening_between_two_saves_costs_nothing(last, cut):
+@pytest.mark.parametrize(
+    ("last", "cut", "added"), [("JPEG", 0, 0), ("JPEG", 3, 0), ("PNG", 0, 0), ("JPEG", 0, 70)]
+)
+def test_brightening_between_two_saves_costs_nothing(last, cut, added):
     def gain(lift):
+        size = [side + added for side in original.size]
         first, truth = (
-            cropped(each.point(lambda level: level + lift), cut, cut)
+            cropped(each.point(lambda level: level + lift).resize(size), cut, cut)
             for each in (reopened(original, quality=20), original)
         )
         data = encode(first, last, quality=92)

@@ -18,7 +18,7 @@ from ..jpeg.steps import LARGEST_STEP, LOW_FREQUENCIES, Fit, distinct, fit_table
 from ..support.windows import Window, cut, inside, largest
 from .boxes import Sheet, cells_of
 from .chroma import find_chroma
-from .grids import as_save, lattices_of, noise_bound
+from .grids import lattices_of, noise_bound
 from .periods import likeliest_periods
 from .survey import Survey
 from .unresizing import Geometry, Patches
@@ -184,9 +184,9 @@ def _verified(
             tolerance = noise_bound(probe.saves[-1].tables[0])
         resize = Resize(tuple(row[:2].tolist()), tuple(row[2:4].tolist()), KERNELS[int(row[4])])
         offset = tuple(round(p % (BLOCK * s)) for s, p in zip(*resize[:2], strict=True))
-        save = as_save((0, 0), lattice.table, tolerance=tolerance, _resize=resize)
+        save = lattice.recovered((offset[0], offset[1]), tolerance)
         unfitted = float((errors_of > 1.5 * tolerance).mean())
-        found[probe] = Resized(replace(save, offset=(offset[0], offset[1])), unfitted)
+        found[probe] = Resized(replace(save, _resize=resize), unfitted)
     return found
 
 
