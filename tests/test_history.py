@@ -11,6 +11,7 @@ from samples import cropped, encode, libjpeg_encode, reopened, scene
 
 import lerag_torch as lerag
 from lerag_torch.analysis import offsets
+from lerag_torch.analysis.plausibility import plausibility
 from lerag_torch.history.record import level_of, strength_of
 from lerag_torch.jpeg.steps import LOW_FREQUENCIES
 
@@ -148,6 +149,13 @@ def test_clean_pictures(name):
     history = lerag.analyse(CLEAN[name])
     assert (history.route, history.compressions, history.strength) == ("clean", (), 0)
     assert lerag.analyse(encode(CLEAN[name].convert("RGB"), quality=70)).route == "once"
+
+
+def test_stray_high_steps_do_not_make_a_noisy_lattice():
+    blocks = 40 * torch.randn(1, 500, 64, generator=torch.manual_seed(0))
+    stray = torch.ones(1, 64).index_fill(1, torch.arange(6, 64, 8), 6)
+    assert plausibility(blocks, stray).tolist() == [[True, False, False]]
+    assert plausibility(blocks, torch.full((1, 64), 6.0)).tolist() == [[True, True, True]]
 
 
 def test_the_record_is_frozen_and_prints_as_one_line():

@@ -30,5 +30,7 @@ def plausibility(blocks: Tensor, table: Tensor) -> Tensor:
     spread = products.diagonal(0, 1, 2).sqrt().clamp(min=0.05)
     freedom = torch.linalg.eigvalsh(products / spread[:, None] / spread[..., None])[:, :3].mean(1)
     is_noisy = is_smooth & (freedom > _LEAST_FREEDOM) & (count >= _FEWEST_BLOCKS)
+    # Under noise, a step of 1 only says that none was found.
+    is_noisy = is_noisy & ((table[:, low] > 1).sum(1) > len(low) // 2)
     is_faint = is_noisy & (count >= (_LEAST_FAINT_VARIETY * busy).clamp(min=_FEWEST_FAINT_BLOCKS))
     return torch.stack([is_smooth, is_noisy, is_faint], 1)
