@@ -32,7 +32,7 @@ _GENERATIONS = {1: 0.77, 2: 0.16, 3: 0.07}
 _SMALLEST_SCALE, _LARGEST_SCALE = 0.42, 3.1
 # Any smaller, and dither is averaged away.
 _DITHER_SCALE = 0.8
-_LARGEST_TURN, _TURN_ROOM = 8.0, 1.16
+_LARGEST_TURN = 8.0
 _VIVID_SHARE = 0.12
 
 # A change to the picture and its original alike, and the factor that it puts on the level.
@@ -138,10 +138,14 @@ def _weathered(
 ) -> Aged:
     """Saved `generations` times, with edits after each."""
     scales = _scales(generations, rng)
-    turned = rng.randrange(generations) if generations and rng.random() < 0.1 else None
+    turned = rng.randrange(generations) if generations and rng.random() < 0.12 else None
+    angle, kernel = random_turn(rng)
+    angle = rng.uniform(-45, 45) if rng.random() < 0.25 else angle
     span = side
     for number, scale in reversed(list(enumerate(scales))):
-        span = math.ceil((span * (_TURN_ROOM if number == turned else 1) + BLOCK + 1) / scale)
+        span = math.ceil(
+            (span * (_turn_room(angle) if number == turned else 1) + BLOCK + 1) / scale
+        )
     image = truth = target = original(crops, span, rng)
     level = 0.0
     for number, scale in enumerate(scales):
@@ -149,7 +153,8 @@ def _weathered(
         saved = earlier_save(image, rng, generations > 1, palette_share * is_dither_kept)
         image, level = saved.image, math.hypot(level, saved.level)
         target = target if number else taught(teacher, saved, truth, rng)
-        for edit, factor in [_resize(scale, rng), *_turn(number == turned, rng), *_retouch(rng)]:
+        turns = [_turn(angle, kernel)] * (number == turned)
+        for edit, factor in [_resize(scale, rng), *turns, *_retouch(rng)]:
             is_taught = target is not truth
             image, truth, level = edit(image), edit(truth), level * factor
             target = edit(target) if is_taught else truth
@@ -176,7 +181,7 @@ def random_kernel(rng: random.Random) -> Image.Resampling:
 
 
 def random_turn(rng: random.Random) -> tuple[float, Image.Resampling]:
-    """Its angle in degrees, and its kernel."""
+    """A small one's angle in degrees, and its kernel."""
     angle = rng.choice((-1, 1)) * log_uniform(rng, 0.4, _LARGEST_TURN)
     return angle, rng.choice((Image.Resampling.BICUBIC,) * 2 + (Image.Resampling.BILINEAR,))
 
@@ -203,14 +208,17 @@ def _resize(scale: float, rng: random.Random) -> _Edit:
     return edit, level_factor(scale)
 
 
-def _turn(wanted: bool, rng: random.Random) -> list[_Edit]:
-    angle, kernel = random_turn(rng)
+def _turn_room(degrees: float) -> float:
+    """The side of a square that, when turned, still covers one of side 1."""
+    return math.cos(math.radians(degrees)) + abs(math.sin(math.radians(degrees))) + 0.03
 
+
+def _turn(degrees: float, kernel: Image.Resampling) -> _Edit:
     def edit(image: Image.Image) -> Image.Image:
-        rim = int(image.width * (1 - 1 / _TURN_ROOM) / 2)
-        return image.rotate(angle, kernel).crop((rim, rim, image.width - rim, image.width - rim))
+        rim = int(image.width * (1 - 1 / _turn_room(degrees)) / 2)
+        return image.rotate(degrees, kernel).crop((rim, rim, image.width - rim, image.width - rim))
 
-    return [(edit, 1.0)] * wanted
+    return edit, 1.0
 
 
 def _retouch(rng: random.Random) -> list[_Edit]:

@@ -66,9 +66,10 @@ def earlier_save(
 def web_save(image: Image.Image, rng: random.Random) -> Saved:
     """As lossy WebP or AVIF."""
     if rng.random() < 0.15 and features.check("avif"):
-        saved = _reopened(image, "AVIF", quality=rng.randint(25, 75), speed=8, max_threads=1)
+        saved = _reopened(image, "AVIF", quality=rng.randint(25, 88), speed=8, max_threads=1)
     else:
-        quality = rng.choice((75, 80, rng.randint(10, 88), rng.randint(30, 80)))
+        spans = ((75, 75), (80, 80), (10, 88), (30, 80), (30, 80), (83, 98))
+        quality = rng.randint(*rng.choice(spans))
         saved = _reopened(image, "WEBP", quality=quality, method=rng.choice((2, 4, 4)))
     return _with_level(saved.convert("RGB"), image)
 
