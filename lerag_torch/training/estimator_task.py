@@ -3,11 +3,9 @@
 import random
 from typing import NamedTuple
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from PIL import Image
-from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from ..history.damage_map import CELL
@@ -22,6 +20,7 @@ from .lessons import SingleUseTask, Validation
 from .lookalikes import draw_lookalike
 from .pages import page_crop
 from .saves import last_tables, saved_with, through_mozjpeg
+from .scanners import scanned
 
 # Fainter damage, alone or beside the last save's, is neither asked for nor denied.
 _FAINT_LEVEL, _FAINT_SHARE = 0.2, 0.7
@@ -101,22 +100,9 @@ def _unedited(crops: Crops, side: int, rng: random.Random) -> Image.Image:
         large = original(crops, round(side * rng.uniform(1.5, 3)), rng)
         return large.resize((side, side), Image.Resampling.LANCZOS)
     image = original(crops, side, rng)
-    if kind < 0.6:
-        return _grainy(image, rng)
-    return draw_lookalike(image, rng) if kind < 0.83 else image
-
-
-def _grainy(image: Image.Image, rng: random.Random) -> Image.Image:
-    """Like a scan of film. Without such pictures, all strong noise comes to pass for dither."""
-    shape = (image.height, image.width, rng.choice((1, 3)))
-    noise = np.random.default_rng(rng.getrandbits(32)).normal(0, log_uniform(rng, 2, 10), shape)
-    if rng.random() < 0.5:  # Sharpened, it is strongest at the finest scale, as dither is.
-        noise -= rng.uniform(0.5, 1) * gaussian_filter(noise, (0.8, 0.8, 0))
-    if rng.random() < 0.3:  # A sensor's odd and even lines or cells differ.
-        across, down = rng.choice(((0, 1), (1, 0), (1, 1), (1, 1)))
-        rows, columns = np.indices(shape[:2])
-        noise += log_uniform(rng, 1, 6) * (-1.0) ** (down * rows + across * columns)[..., None]
-    return Image.fromarray((np.asarray(image) + noise).round().clip(0, 255).astype(np.uint8))
+    if kind < 0.65:
+        return scanned(image, rng)
+    return draw_lookalike(image, rng) if kind < 0.86 else image
 
 
 def _saved(

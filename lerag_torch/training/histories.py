@@ -17,7 +17,7 @@ from ..support.images import to_pillow
 from .crops import Crops
 from .encoders import log_uniform
 from .pages import overlay, page_crop, scan_crop
-from .saves import earlier_save, palette_save, web_save
+from .saves import earlier_save, has_colours, palette_save, web_save
 from .teaching import taught
 
 _KERNELS = {
@@ -111,6 +111,8 @@ def travelled(
         return aged
     image, level, _ = last(aged.image, rng)
     is_final = rng.random() < (0.75 if last is web_save else 0.4)
+    # Under another save, dither between shades of one colour is just like grain.
+    is_final = is_final or (last is palette_save and not has_colours(aged.image))
     levels, is_web = np.hypot(aged.levels, level), is_final and last is web_save
     return aged._replace(image=image, levels=levels, is_final=is_final, is_web=is_web)
 

@@ -53,7 +53,7 @@ def earlier_save(
     encoder = rng.random()
     if encoder < 0.03:
         return web_save(image, rng)
-    if encoder > 1 - palette_share:
+    if encoder > 1 - palette_share and has_colours(image):
         return palette_save(image, rng)
     subsampling = rng.choices(("4:2:0", "4:4:4", "4:2:2"), (16, 3, 1))[0]
     if encoder < 0.1:
@@ -61,6 +61,12 @@ def earlier_save(
     if encoder < 0.17:
         return saved_with(image, random_tables(rng), subsampling)
     return _of_jpeg(_file(image, "JPEG", quality=quality, subsampling=subsampling))
+
+
+def has_colours(image: Image.Image) -> bool:
+    """Whether it has more than one. A palette of 256 holds all shades of one, without dither."""
+    pixels = np.asarray(image.reduce(4), np.float32).reshape(-1, 3)
+    return bool(np.linalg.eigvalsh(np.cov(pixels.T))[1] > 2)
 
 
 def web_save(image: Image.Image, rng: random.Random) -> Saved:
