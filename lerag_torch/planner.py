@@ -28,15 +28,20 @@ DAMAGED_ODDS, DAMAGED_ODDS_IF_LOSSY = 2.0, 0.25
 _SMALLEST_JUDGED = 48
 # Its odds are a mean over cells. Under this many pixels a side, their spread calls for more.
 _SURE_SIDE, _DOUBT = 192, 2.0
-# A smaller part without a grid was picked out for its odds, which flatters them. Smooth stretches
-# of clean photos pass for mild damage.
-_NEARLY_WHOLE, _PART_ODDS, _MILD_PART_DOUBT = 0.85, 3.5, 4.0
+# A smaller part without a grid was picked out for its odds, which flatters them.
+_NEARLY_WHOLE, _PART_ODDS = 0.85, 4.2
+# Smooth stretches of clean photos pass for mild damage, above all in such a part or under a save.
+_MILD_DOUBT = 5.0
 # From this share on, the blocks that fit no grid are worth a pass of the grid-free restorer.
 _WORTH_A_PASS = 0.02
 # The map shows a faint save only under one whose level is at most this share of its own.
 _MAPPED_UNDER = 0.45
 # With this many times the damage that a faint save explains, earlier ones outweigh its grid.
-_OUTWEIGHED = 2.0
+_OUTWEIGHED = 2.5
+# Of a usual WebP or AVIF save. Anything from 0.1 to 0.5 does about as well.
+_WEB_LEVEL = 0.3
+# The level that the estimator sees in a fine WebP save, which it cannot measure; and the true one.
+_FINE_SEEN, _FINE_LEVEL = 0.5, 0.08
 _LAST_SAVE, _BINS, _GRID, _LIMITS, _GRAIN = range(5)
 
 
@@ -56,10 +61,13 @@ def judge(findings: Findings) -> History:
 def _region(part: Finding, findings: Findings) -> Region | None:
     """None if nothing happened to it that did not happen to the whole image."""
     has_grid, needed = len(part.saves) > bool(findings.last_save), DAMAGED_ODDS
-    if has_grid or part.box.area > _NEARLY_WHOLE * math.prod(findings.size):
-        needed = DAMAGED_ODDS_IF_LOSSY if findings.is_lossy or part.saves else needed
-    else:
-        needed = _PART_ODDS + _MILD_PART_DOUBT * max(1 - part.level, 0)
+    doubt = _MILD_DOUBT * max(1 - part.level, 0)
+    if not (has_grid or part.box.area > _NEARLY_WHOLE * math.prod(findings.size)):
+        needed = _PART_ODDS + doubt
+    elif part.saves:
+        needed = DAMAGED_ODDS_IF_LOSSY + doubt
+    elif findings.is_lossy:
+        needed = DAMAGED_ODDS_IF_LOSSY
     needed += _DOUBT * max(_SURE_SIDE / math.sqrt(part.box.area) - 1, 0)
     is_judged = part.box.area >= _SMALLEST_JUDGED**2 and min(part.box[2:]) >= 16
     is_damaged = is_judged and part.log_odds > needed
@@ -67,9 +75,13 @@ def _region(part: Finding, findings: Findings) -> Region | None:
         is_damaged = part.level > _OUTWEIGHED * _level_after(save, _scale(part))
         part = part._replace(saves=part.saves[:-1]) if is_damaged else part
     if is_damaged:
-        strength = strength_of(part.level)
+        strength = strength_of(_without_fine_save(part.level) if findings.is_fine else part.level)
         return Region(part.box, "grid-free", part.saves, _scale(part), strength, part.unfitted)
     return _on_grids(part, findings) if has_grid else None
+
+
+def _without_fine_save(level: float) -> float:
+    return math.sqrt(max(level**2 - _FINE_SEEN**2, 0) + _FINE_LEVEL**2)
 
 
 def _on_grids(part: Finding, findings: Findings) -> Region:
@@ -166,6 +178,9 @@ def _steps(
             step = UnderLimits(box, level, last, where, found_level)  # type: ignore[arg-type]
             yield _LIMITS, step._replace(is_web=history._is_web)
         return
+    if history._is_web and channels == 3:
+        # Its subsampling can be undone on its own grid alone, as a last JPEG's is by decoding.
+        yield _LAST_SAVE, UnderLimits(box, _WEB_LEVEL, chroma_only=True, is_web=True)
     save, later = own[-1], region.compressions[-2] if len(region.compressions) > 1 else None
     if save.kind == "faint":
         if len(own) > 1:

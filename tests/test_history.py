@@ -128,11 +128,16 @@ def generated(values):
 
 NOISE = np.random.default_rng(0).integers(0, 256, (200, 200, 3))
 DOWN, ACROSS = np.mgrid[:200, :200]
+GRAIN = np.random.default_rng(1).normal(0, 3, (200, 201))
+GRAY = np.asarray(scene().convert("L"))[:200, :200] * 0.7 + 40
 CLEAN = {
+    "scan with sharpened grain": generated(GRAY + GRAIN[:, 1:] - 0.6 * GRAIN[:, :-1]),
+    "scan with hum": generated(GRAY + GRAIN[:, 1:] + 3 * np.cos(2.9 * DOWN + 2.7 * ACROSS)),
     "photo": scene(),
     "screenshot": screenshot(),
     "noise": generated(NOISE),
     "flat": generated(DOWN * 0 + 77),
+    "nearly flat": generated(255 - 200 * ((DOWN // 8 == 3) & (ACROSS // 8 == 5))),
     "gradient": generated(DOWN * 0.7 + ACROSS * 0.4),
     "checks": generated((DOWN // 8 + ACROSS // 8) % 2 * 160 + 40),
     "stripes": generated(128 + 60 * np.cos((ACROSS + 0.5) * np.pi / 4)),
@@ -149,6 +154,11 @@ def test_clean_pictures(name):
     history = lerag.analyse(CLEAN[name])
     assert (history.route, history.compressions, history.strength) == ("clean", (), 0)
     assert lerag.analyse(encode(CLEAN[name].convert("RGB"), quality=70)).route == "once"
+
+
+def test_damage_is_seen_after_a_large_turn():
+    turned = reopened(scene(), quality=15).rotate(30, 3).crop((40, 32, 200, 192))
+    assert lerag.analyse(turned).route == "grid-free"
 
 
 def test_stray_high_steps_do_not_make_a_noisy_lattice():

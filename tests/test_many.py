@@ -39,6 +39,13 @@ def test_mixed_sizes_give_the_pixels_of_single_calls(preset, count, device):
     torch.testing.assert_close(found, expected, atol=0.02 / 255, rtol=0)
 
 
+def test_webp_files_of_mixed_sizes_give_the_pixels_of_single_calls():
+    files = [encode(photo(*size), "WEBP", quality=15) for size in [(150, 100), (120, 135)]]
+    for file, found in zip(files, lerag.restore_many(files, "fast", "cpu"), strict=True):
+        assert lerag.analyse(file).route == "grid-free"
+        assert (found - lerag.restore(file, "fast", "cpu")).abs().max() < 0.01 / 255
+
+
 def test_restore_many_takes_every_kind_of_source():
     first = reopened(scene(), quality=20)
     images = [

@@ -45,7 +45,7 @@ IMAGES = {
     "gray text": lambda: text().convert("L"),
     "drawing": drawing,
 }
-# The edit after a first save at quality 20, and the quality of the last; None is lossless.
+# The edit after a first save at quality 20, and the last save: its quality, WebP, or lossless.
 ROUTES = {
     "pixels": (lambda image: image, None),
     "cropped": (lambda image: cropped(image, 3, 5), 90),
@@ -56,6 +56,8 @@ ROUTES = {
         90,
     ),
     "shrunk": (lambda image: image.resize([side * 6 // 11 for side in image.size]), 90),
+    "cropped, WebP": (lambda image: cropped(image, 3, 5), "WEBP"),
+    "shrunk, WebP": (lambda image: image.resize([side * 6 // 11 for side in image.size]), "WEBP"),
 }
 CASES = [(preset, f"file {q}", name) for preset in PRESETS for q in (10, 50) for name in IMAGES]
 CASES += [
@@ -71,9 +73,9 @@ def measured(preset, route, name):
     if route not in ROUTES:
         data = encode(truth, quality=int(route.split()[1]))
         return psnr(lerag.decode(data, preset, "cpu"), tensor(truth))
-    edit, quality = ROUTES[route]
+    edit, last = ROUTES[route]
     image = edit(reopened(truth, quality=20))
-    data = encode(image, quality=quality) if quality else encode(image, "PNG")
+    data = encode(image, quality=last) if isinstance(last, int) else encode(image, last or "PNG")
     return psnr(lerag.restore(data, preset, "cpu"), tensor(edit(truth)))
 
 

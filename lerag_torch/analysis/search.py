@@ -34,6 +34,8 @@ _SUSPECT, _MAYBE, _LARGE = -0.5, -1.5, 2_000_000
 # Under a lossy save, a part is a picture of its own only with these odds for it, and as many
 # against what is around it.
 _SURE = 2.0
+# About the weight of a flat cell, whose odds are even. A box of little else must count as clean.
+_LEAST_WEIGHT = 1e-3
 
 
 @torch.no_grad()
@@ -85,9 +87,12 @@ class _Search:
                 )
         parts |= self._beneath_grids()
         facts = (self.picture.size, self.picture.channels, self.picture.is_lossy)
+        own = (
+            tuple(v for p, v in parts.items() if p.number == n) for n in range(len(self.picture))
+        )
         return [
-            Findings(*facts, save, tuple(part for p, part in parts.items() if p.number == number))
-            for number, save in enumerate(self.last_saves)
+            Findings(*facts, save, each, self.picture.is_fine)
+            for save, each in zip(self.last_saves, own, strict=True)
         ]
 
     def _widened(
@@ -158,7 +163,8 @@ class _Search:
         odds, level, *weights = self.fields[probe.number][:, *cells_of(probe.box)]
         shown = 1 / (1 + np.exp(-odds.clip(-30, 30)))
         log_level = np.average(level, weights=weights[1] * (shown + 0.02))
-        return float(np.average(odds, weights=weights[0])), math.exp(log_level)
+        log_odds = np.average(odds, weights=weights[0]) - _LEAST_WEIGHT / weights[0].mean()
+        return float(log_odds), math.exp(log_level)
 
     def _search_grids(self, probes: Sequence[Probe]) -> list[Probe]:
         """One round. Returns what the next is to search."""

@@ -140,6 +140,7 @@ class Findings(NamedTuple):
     is_lossy: bool
     last_save: Compression | None
     parts: tuple[Finding, ...]
+    is_fine: bool = False
 
 
 @dataclass(frozen=True)

@@ -46,9 +46,14 @@ class Job(NamedTuple):
         return self.step.faint._resize if self.step.faint else None
 
     @property
+    def has_two_views(self) -> bool:
+        """A WebP or AVIF file needs no decoder's pass, which leaves time for a second."""
+        return self.step.is_web and not (self.step.faint or self.step.chroma_only)
+
+    @property
     def kind(self) -> Hashable:
         """What the jobs of one batch have in common."""
-        return self.step.chroma_only, self.resize is None
+        return self.step.chroma_only, self.resize is None, self.has_two_views
 
 
 def under_limits(
@@ -76,6 +81,8 @@ def under_limits(
     if jobs[0].resize is not None:
         return blend(old, _on_earlier_grids(model, old, damage, hints, jobs), weights)
     extents = _extents(sizes, old)
+    if old.shape[1] != 4 and jobs[0].has_two_views:
+        return blend(old, _mean_of_two_views(model, old, damage, hints, extents), weights)
     if old.shape[1] != 4:
         return blend(old, model(old, damage, hints, steps[0].chroma_only, extents), weights)
 
@@ -89,6 +96,18 @@ def under_limits(
 
 def _extents(sizes: Sequence[Corner], like: Tensor) -> Tensor | None:
     return None if len(set(sizes)) == 1 else torch.tensor(sizes, device=like.device)
+
+
+def _mean_of_two_views(
+    model: GridFree, old: Tensor, damage: Damage, hints: Tensor | None, extents: Tensor | None
+) -> Tensor:
+    """The second is transposed. Unlike a flip, that keeps predictions coming from the top left."""
+    turned = (
+        None if hints is None else hints.mT,
+        False,
+        None if extents is None else extents.flip(1),
+    )
+    return model(old, damage, hints, False, extents).lerp(model(old.mT, damage, *turned).mT, 0.5)
 
 
 def _on_earlier_grids(

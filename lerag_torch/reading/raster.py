@@ -16,9 +16,12 @@ from ..metadata.exif import Exif
 from ..metadata.record import Metadata
 from ..picture import Picture
 from .source import Limits
+from .webp import quantizer_of
 
 # Not all that Pillow has, since some of its readers start other programs.
 _FORMATS = ("WEBP", "BMP", "GIF", "PPM")
+# From about quality 85 on.
+_FINE_QUANTIZER = 14
 UNSUPPORTED_SAMPLES = "only samples of up to 16 unsigned bits are supported"
 
 
@@ -26,8 +29,10 @@ def read(data: bytes, limits: Limits, _name: str | None) -> Picture:
     """WebP, BMP, GIF or PPM."""
     with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
         check_still(image, limits)
-        is_lossy = image.format == "WEBP" and _is_lossy_webp(data)
-        return replace(of_image(image), metadata=metadata_in(image.info), is_lossy=is_lossy)
+        picture = replace(of_image(image), metadata=metadata_in(image.info))
+        if image.format != "WEBP" or (quantizer := quantizer_of(data)) is None:
+            return picture
+        return replace(picture, is_lossy=True, is_fine=quantizer <= _FINE_QUANTIZER)
 
 
 def read_metadata(data: bytes) -> Metadata:
@@ -109,13 +114,3 @@ def checked_exif(data: bytes | None) -> bytes | None:
     """Without its prefix; None unless it begins as EXIF does."""
     data = (data or b"").removeprefix(b"Exif\0\0")
     return data if len(data) >= 8 and data[:4] in SIGNATURES else None
-
-
-def _is_lossy_webp(data: bytes) -> bool:
-    position = 12
-    while (position + 8 <= len(data) and data[position : position + 3] != b"VP8") or (
-        data[position : position + 4] == b"VP8X"
-    ):
-        size = int.from_bytes(data[position + 4 : position + 8], "little")
-        position += 8 + size + size % 2
-    return data[position : position + 4] == b"VP8 "
