@@ -29,7 +29,7 @@ _SMALLEST_JUDGED = 48
 # Its odds are a mean over cells. Under this many pixels a side, their spread calls for more.
 _SURE_SIDE, _DOUBT = 192, 2.0
 # A smaller part without a grid was picked out for its odds, which flatters them.
-_NEARLY_WHOLE, _PART_ODDS = 0.85, 4.2
+_NEARLY_WHOLE, PART_ODDS = 0.85, 4.2
 # Smooth stretches of clean photos pass for mild damage, above all in such a part or under a save.
 _MILD_DOUBT = 5.0
 # From this share on, the blocks that fit no grid are worth a pass of the grid-free restorer.
@@ -63,7 +63,7 @@ def _region(part: Finding, findings: Findings) -> Region | None:
     has_grid, needed = len(part.saves) > bool(findings.last_save), DAMAGED_ODDS
     doubt = _MILD_DOUBT * max(1 - part.level, 0)
     if not (has_grid or part.box.area > _NEARLY_WHOLE * math.prod(findings.size)):
-        needed = _PART_ODDS + doubt
+        needed = PART_ODDS + doubt
     elif part.saves:
         needed = DAMAGED_ODDS_IF_LOSSY + doubt
     elif findings.is_lossy:

@@ -91,10 +91,12 @@ def test_onnx_at_a_strength_is_restore_at_any_size(tmp_path):
     assert [each.shape for each in (*session.get_inputs(), *session.get_outputs())] == [
         ["batch", 3, "height", "width"]
     ] * 2
+    restorer = lerag.Restorer.from_preset("fast").requires_grad_(False)
     for count, height, width in [(1, 181, 203), (3, 64, 48), (1, 1, 1), (2, 17, 5)]:
         images = torch.stack([GRIDLESS.roll(n, 0)[:, :height, :width] for n in range(count)])
-        expected = torch.stack([lerag.restore(image, "fast", "cpu", 35) for image in images])
-        torch.testing.assert_close(run(session, images), expected, atol=1 / 255, rtol=0)
+        # It reads no damage map, like `restore` where that has found nothing.
+        expected = restorer(images, [lerag.History("clean", (), 0)] * count, 35)
+        torch.testing.assert_close(run(session, images), expected, atol=0.05 / 255, rtol=0)
 
 
 def test_onnx_estimates_the_strength_for_each_image(tmp_path, monkeypatch):

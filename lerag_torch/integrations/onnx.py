@@ -13,7 +13,7 @@ from ..jpeg.sampling import interpolate
 from ..model.decoder import LERaG
 from ..model.grid_free import Damage
 from ..model.presets.trained import TrainedLoop
-from ..planner import DAMAGED_ODDS
+from ..planner import DAMAGED_ODDS, PART_ODDS
 from ..restorer import Restorer
 from .onnx_tracing import to_onnx
 
@@ -45,9 +45,12 @@ class PixelGraph(nn.Module):
         no_table = images.new_zeros(images.shape[0], 64)
         found = DamageMap(*self.estimator.votes(to_components(images), no_table).unbind(1))
         # The damaged parts alone have a say, in place of the search for their rectangles.
-        log_odds, log_level = found.pooled(found.damaged_share())
+        share = found.damaged_share()
+        log_odds, log_level = found.pooled(share)
+        # The smaller they are, the more it flatters their odds that they were picked for them.
+        needed = PART_ODDS + (DAMAGED_ODDS - PART_ODDS) * share.mean((1, 2))
         gate = interpolate(found.gate(), (CELL, CELL))
-        is_damaged = (log_odds > DAMAGED_ODDS).to(images.dtype)[:, None, None, None]
+        is_damaged = (log_odds > needed).to(images.dtype)[:, None, None, None]
         return log_level.exp(), found.hints(log_level), gate * is_damaged
 
 
