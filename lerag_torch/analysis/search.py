@@ -86,14 +86,14 @@ class _Search:
                     probe, Finding(probe.box, (*probe.saves, save), unfitted=unfitted), parts
                 )
         parts |= self._beneath_grids()
-        facts = (self.picture.size, self.picture.channels, self.picture.is_lossy)
-        own = (
-            tuple(v for p, v in parts.items() if p.number == n) for n in range(len(self.picture))
+        return [self._findings(number, parts) for number in range(len(self.picture))]
+
+    def _findings(self, number: int, parts: dict[Probe, Finding]) -> Findings:
+        picture, last = self.picture, self.last_saves[number]
+        own = tuple(part for probe, part in parts.items() if probe.number == number)
+        return Findings(
+            picture.size, picture.channels, picture.is_lossy, last, own, picture.is_fine
         )
-        return [
-            Findings(*facts, save, each, self.picture.is_fine)
-            for save, each in zip(self.last_saves, own, strict=True)
-        ]
 
     def _widened(
         self, probe: Probe, part: Finding, parts: dict[Probe, Finding]

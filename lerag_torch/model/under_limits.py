@@ -81,10 +81,11 @@ def under_limits(
     if jobs[0].resize is not None:
         return blend(old, _on_earlier_grids(model, old, damage, hints, jobs), weights)
     extents = _extents(sizes, old)
-    if old.shape[1] != 4 and jobs[0].has_two_views:
-        return blend(old, _mean_of_two_views(model, old, damage, hints, extents), weights)
     if old.shape[1] != 4:
-        return blend(old, model(old, damage, hints, steps[0].chroma_only, extents), weights)
+        new = model(old, damage, hints, steps[0].chroma_only, extents)
+        if jobs[0].has_two_views:
+            new = new.lerp(_transposed_view(model, old, damage, hints, extents), 0.5)
+        return blend(old, new, weights)
 
     def by_ink(each: Tensor | None) -> Tensor:
         return None if each is None else each.repeat_interleave(4, 0)  # type: ignore[return-value]
@@ -98,16 +99,13 @@ def _extents(sizes: Sequence[Corner], like: Tensor) -> Tensor | None:
     return None if len(set(sizes)) == 1 else torch.tensor(sizes, device=like.device)
 
 
-def _mean_of_two_views(
+def _transposed_view(
     model: GridFree, old: Tensor, damage: Damage, hints: Tensor | None, extents: Tensor | None
 ) -> Tensor:
-    """The second is transposed. Unlike a flip, that keeps predictions coming from the top left."""
-    turned = (
-        None if hints is None else hints.mT,
-        False,
-        None if extents is None else extents.flip(1),
-    )
-    return model(old, damage, hints, False, extents).lerp(model(old.mT, damage, *turned).mT, 0.5)
+    """Unlike a flip, this keeps WebP's predictions coming from the top left."""
+    hints = None if hints is None else hints.mT
+    sizes = None if extents is None else extents.flip(1)
+    return model(old.mT, damage, hints, sizes=sizes).mT
 
 
 def _on_earlier_grids(
