@@ -19,7 +19,7 @@ from .histories import Aged, clean, original, travelled
 from .lessons import SingleUseTask, Validation
 from .lookalikes import draw_lookalike
 from .pages import page_crop
-from .saves import last_tables, saved_with, through_mozjpeg
+from .saves import LEAST_LEVEL, last_tables, saved_with, through_mozjpeg
 from .scanners import scanned
 
 # Fainter damage, alone or beside the last save's, is neither asked for nor denied.
@@ -58,7 +58,7 @@ class EstimatorTask(SingleUseTask):
         damaged = F.avg_pool2d((levels > 0).float(), CELL)
         level = F.max_pool2d(levels, CELL)
         counts = ((level > faint[:, None, None]) | (level == 0)).float()
-        target = level.clamp(min=_FAINT_LEVEL).log()
+        target = level.clamp(min=LEAST_LEVEL).log()
         loss = F.binary_cross_entropy_with_logits(found.log_odds, damaged, counts)
         loss = loss + 0.5 * (_misses(found.log_level, target) * damaged).mean()
         for share, label in ((damaged * counts, 1.0), (1 - damaged, 0.0)):

@@ -14,6 +14,8 @@ from ..jpeg.tables import damage_level, libjpeg_tables
 from .encoders import log_uniform, random_tables
 from .real_encoders import mozjpeg
 
+LEAST_LEVEL = 0.07
+
 
 class Saved(NamedTuple):
     """A picture after a save, the level of its damage, and the file if it is a JPEG."""
@@ -77,7 +79,8 @@ def web_save(image: Image.Image, rng: random.Random) -> Saved:
         spans = ((75, 75), (80, 80), (10, 88), (30, 80), (30, 80), (83, 98))
         quality = rng.randint(*rng.choice(spans))
         saved = _reopened(image, "WEBP", quality=quality, method=rng.choice((2, 4, 4)))
-    return _with_level(saved.convert("RGB"), image)
+    # By luma: in strong colours, subsampling would outweigh the difference between any two saves.
+    return _with_level(saved.convert("RGB"), image, "L")
 
 
 def palette_save(image: Image.Image, rng: random.Random) -> Saved:
@@ -95,7 +98,7 @@ def palette_save(image: Image.Image, rng: random.Random) -> Saved:
         levels = np.asarray(image) + span * (thresholds[..., None] - 0.5)
         source = Image.fromarray(levels.round().clip(0, 255).astype(np.uint8))
         dither = Image.Dither.NONE
-    return _with_level(source.quantize(palette=palette, dither=dither).convert("RGB"), image)
+    return _with_level(source.quantize(palette=palette, dither=dither).convert("RGB"), image, "RGB")
 
 
 def _bayer_thresholds(shape: tuple[int, int]) -> NDArray[np.float64]:
@@ -104,14 +107,14 @@ def _bayer_thresholds(shape: tuple[int, int]) -> NDArray[np.float64]:
     return np.tensordot([1 / 4, 1 / 16, 1 / 64], digits, 1)
 
 
-def _with_level(saved: Image.Image, source: Image.Image) -> Saved:
-    """The level at which libjpeg would do about as much harm."""
-    levels = np.asarray(source, np.float32)
+def _with_level(saved: Image.Image, source: Image.Image, mode: str) -> Saved:
+    """The level at which libjpeg would do about as much harm, judged in that Pillow mode."""
+    levels = np.asarray(source.convert(mode), np.float32)
     error, at_level_1 = (
-        np.square(np.asarray(each) - levels).mean() + 0.5
+        np.square(np.asarray(each.convert(mode)) - levels).mean() + 0.5
         for each in (saved, _reopened(source, "JPEG", quality=50))
     )
-    return Saved(saved, float(np.clip((error / at_level_1) ** 1.2, 0.1, 5)))
+    return Saved(saved, float(np.clip((error / at_level_1) ** 1.2, LEAST_LEVEL, 5)))
 
 
 def _of_jpeg(file: bytes) -> Saved:
