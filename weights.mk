@@ -54,5 +54,5 @@ grid_free_fast: start_grid_free_fast.safetensors start_fast.safetensors estimato
 	    --estimator estimator.safetensors --learning-rate 0.001 --steps 4000 --validate-every 4000
 
 texture:
-	$(TRAIN) --model texture --preset fast --steps 3000 --batch 12 --crop 96 --learning-rate 0.003 \
-	    --validate-every 500
+	$(TRAIN) --model texture --preset fast --steps 4000 --batch 12 --crop 96 --learning-rate 0.003 \
+	    --validate-every 1000

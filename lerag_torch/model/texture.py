@@ -20,7 +20,7 @@ from .storage import files
 
 # In samples: the shifted grid, and a block for each convolution.
 REACH = 3 * BLOCK
-_WIDTH = 48
+_WIDTH = 32
 # Added to each energy, in squared gray levels.
 _FLOOR = 0.01
 # In blocks. The noise repeats after so many, which is too far apart to be seen.

@@ -33,7 +33,7 @@ _SMALLEST_SCALE, _LARGEST_SCALE = 0.42, 3.1
 # Any smaller, and dither is averaged away.
 _DITHER_SCALE = 0.8
 _LARGEST_TURN = 8.0
-_VIVID_SHARE = 0.12
+_VIVID_SHARE = 0.08
 
 # A change to the picture and its original alike, and the factor that it puts on the level.
 _Edit = tuple[Callable[[Image.Image], Image.Image], float]
