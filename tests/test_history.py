@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 import scipy.fft
+import skimage.data
 import torch
 from PIL import Image, ImageDraw
 from samples import cropped, encode, libjpeg_encode, reopened, scene
@@ -191,3 +192,16 @@ def test_histograms_agree_with_scipy():
     for row, frequency in zip(found[:, 8 * top + left], LOW_FREQUENCIES, strict=True):
         values = torch.arange(1024).repeat_interleave(row.long()) / 2
         np.testing.assert_allclose(values, np.sort(exact[:, frequency]), atol=0.251)
+
+
+@pytest.mark.parametrize(("name", "quality"), [("gravel", 60), ("gravel", 70), ("grass", 80)])
+def test_the_lattice_of_an_avif_is_not_taken_for_a_jpegs(name, quality):
+    image = Image.fromarray(getattr(skimage.data, name)()[:256, :256])
+    pixels = reopened(image, "AVIF", quality=quality).convert("L")
+    assert lerag.analyse(encode(pixels, "PNG")).compressions == ()
+
+
+def test_a_flat_table_is_found_if_the_means_lie_on_it_too():
+    image = reopened(scene("L"), qtables=[[14] * 64])
+    (save,) = lerag.analyse(encode(cropped(image, 3, 5), "PNG")).compressions
+    assert save.tables[0][2] == (14,) * 8

@@ -36,6 +36,8 @@ _BLURRED = 0.55
 _IN_PLACE = 20.0
 # Of cos(2 pi DC / step). The noise of the coarsest later save alone leaves 0.7.
 _LEAST_MEAN_COSINE = 0.5
+# Over the mean of the low steps. The middle steps of JPEG's usual tables are 1.8 times that.
+_FLAT_TABLE, _BLURRING_NOISE = 1.4, 1 / 3
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # What rounding to 8 bits leaves in a block, as a mean squared error, with room to spare.
 ROUNDING = 0.4
@@ -55,6 +57,20 @@ class Lattice(NamedTuple):
     def is_convincing(self, evidence: float, frequencies: int) -> bool:
         """Whether it has that much evidence, and enough frequencies share in it."""
         return self.evidence > evidence and self.frequencies >= frequencies
+
+    def is_plausible(self, kind: str, has_own_noise: bool = False) -> bool:
+        """As a JPEG's of that kind. With `has_own_noise`, no later save is known to blur it.
+
+        AVIF and HEIC leave a lattice too, in those of their blocks that are 8x8. They quantize
+        what a prediction misses, so it holds no block's mean, and their steps hardly rise.
+        """
+        steps = np.array(self.table)
+        low, middle = steps[:3, :3].mean(), np.median(np.fliplr(steps[:6, :6]).diagonal())
+        is_blurred = has_own_noise and self.noise > _BLURRING_NOISE * low
+        lacks_means = self.mean_cosine < _LEAST_MEAN_COSINE / 2
+        return self.plausible_if[kind] and not (
+            lacks_means and (is_blurred or middle < _FLAT_TABLE * low)
+        )
 
     def recovered(self, offset: Corner, tolerance: float) -> Compression:
         """The record of a save whose indices lie under some noise."""
@@ -128,10 +144,10 @@ def _lossless_save(offset: Corner, lattices: Sequence[Lattice]) -> Compression |
     for each in lattices[:2]:
         if each.is_convincing(20, 3) and each.noise < 1.5 * NOISES[0] and each.fitting > 0.05:
             save = as_save(offset, each.table, tolerance=ROUNDING, _is_exact=True)
-            return save if each.plausible_if["exact"] else None
+            return save if each.is_plausible("exact") else None
         if each.is_convincing(60, 6):
             save = each.recovered(offset, 2 + 8 * each.noise**2)
-            return save if each.plausible_if["recovered"] else None
+            return save if each.is_plausible("recovered", has_own_noise=True) else None
     return None
 
 
@@ -169,7 +185,7 @@ def _shifted_save(trial: _Trial, lattices: Sequence[Lattice], last: Table) -> Co
         save = as_save(trial.offset, best.table, "faint")
     else:
         save = best.recovered(trial.offset, noise_bound(last))
-    return save if best.plausible_if[save.kind] else None
+    return save if best.is_plausible(save.kind) else None
 
 
 def _on_the_same_grid(
@@ -184,7 +200,7 @@ def _on_the_same_grid(
     fit = fit_table(gap_evidence(indices[some], last[some]), 0, is_noisy=True)
     lattices = lattices_of(blocks[some], fit.table, fit.support(), fit.table[:, 0] * 0)
     for number, each in zip(some, lattices, strict=True):
-        if each.is_convincing(60, 5) and each.plausible_if["recovered"]:
+        if each.is_convincing(60, 5) and each.is_plausible("recovered"):
             tolerance = noise_bound(probes[number].saves[-1].tables[0])
             found[number] = each.recovered(probes[number].origin, tolerance)
     return found
