@@ -24,7 +24,7 @@ from .crops import Crops
 from .encoders import log_uniform
 from .histories import Aged, clean, original, travelled, web_once
 from .known_grids import OnGrid, cropped_once, warped_once
-from .lessons import Lesson, Task
+from .lessons import REGRET_WEIGHT, Lesson, Task
 from .saves import last_tables
 
 _CROPPED_SHARE, _WARPED_SHARE = 0.23, 0.28
@@ -104,7 +104,8 @@ class GridFreeTask(Task):
                 [web_once(crops, side, own) for _ in range(fresh)], side, colour, own
             )
             batch = _Batch.of([*(_flipped(row, axes) for row in rows), *web])
-            error, plain_error = self._errors(batch)
+            error, true_error, plain_error = self._errors(batch)
+            error = error + REGRET_WEIGHT * (true_error - plain_error).relu()
             tables = batch.damage.steps.hypot(batch.damage.last_steps)[:, int(is_chroma)]
             coarseness = tables.unflatten(1, (BLOCK, BLOCK))[:, :3, :3].mean((1, 2))
             # Without a floor near the typical error, flat crops would drown out the rest.
@@ -118,11 +119,13 @@ class GridFreeTask(Task):
         crops, rng, ratios = Crops(images, 0, graphics_share=0), random.Random(0), []
         for _ in range(_VALIDATION_BATCHES):
             rows = self._rows(crops, _VALIDATION_COUNT, _VALIDATION_SIDE, crops.colour, rng, None)
-            error, plain_error = self._errors(_Batch.of(rows))
+            _, error, plain_error = self._errors(_Batch.of(rows))
             ratios.append((plain_error + 1) / (error + 1))
         return float(10 * torch.cat(ratios).log10().mean())
 
-    def _errors(self, batch: _Batch) -> tuple[Tensor, Tensor]:
+    def _errors(self, batch: _Batch) -> tuple[Tensor, ...]:
+        """The result's from the target, its own from the truth, and the plain picture's."""
+
         def error(images: Tensor, wanted: Tensor) -> Tensor:
             errors = (images - wanted) * 255
             if images.shape[1] == 3 and not self.joint:
@@ -130,7 +133,8 @@ class GridFreeTask(Task):
             return errors.square().mean((1, 2, 3))
 
         restored = self.model(batch.decoded, batch.damage, batch.hints)
-        return error(restored, batch.target), error(batch.plain, batch.truth)
+        pairs = (restored, batch.target), (restored, batch.truth), (batch.plain, batch.truth)
+        return tuple(error(*pair) for pair in pairs)
 
     @torch.no_grad()
     def _rows(

@@ -73,8 +73,8 @@ def has_colours(image: Image.Image) -> bool:
 
 def web_save(image: Image.Image, rng: random.Random) -> Saved:
     """As lossy WebP or AVIF."""
-    if rng.random() < 0.15 and features.check("avif"):
-        saved = _reopened(image, "AVIF", quality=rng.randint(25, 88), speed=8, max_threads=1)
+    if rng.random() < 0.22 and features.check("avif"):
+        saved = _reopened(image, "AVIF", quality=rng.randint(30, 92), speed=8, max_threads=1)
     else:
         spans = ((75, 75), (80, 80), (10, 88), (30, 80), (30, 80), (83, 98))
         quality = rng.randint(*rng.choice(spans))
