@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from .history.record import Loss
 from .jpeg.coefficients import (
     JpegCoefficients,
     concatenate,
@@ -30,8 +31,7 @@ class Picture:
         samples: gray, RGB or CMYK (B, C, H, W) in the type that they came in; None for a JPEG.
         alpha: (B, 1, H, W), likewise.
         name: for messages.
-        is_lossy: the file says that its samples were compressed with loss.
-        is_fine: it also says that the loss is slight.
+        loss: how much the file says that its samples lost when they were compressed.
     """
 
     samples: Tensor | None = None
@@ -39,8 +39,7 @@ class Picture:
     metadata: Metadata = field(default_factory=Metadata)
     name: str | None = None
     jpeg: JpegCoefficients | None = None
-    is_lossy: bool = False
-    is_fine: bool = False
+    loss: Loss = None
 
     @classmethod
     def of_channels(cls, images: Tensor) -> "Picture":
@@ -60,8 +59,7 @@ class Picture:
         is_even, size = len(set(sizes)) == 1, largest(sizes)
         tensors = [_stacked(each, is_even, size) if each else None for each in (samples, alphas)]
         jpeg = (concatenate if is_even else padded)(jpegs) if jpegs else None
-        is_lossy, is_fine = pictures[0].is_lossy, pictures[0].is_fine
-        return cls(tensors[0], tensors[1], jpeg=jpeg, is_lossy=is_lossy, is_fine=is_fine)
+        return cls(tensors[0], tensors[1], jpeg=jpeg, loss=pictures[0].loss)
 
     def __len__(self) -> int:
         return len(self._stored)
@@ -109,7 +107,7 @@ class Picture:
         """What the pictures of one batch have in common, beside their size."""
         stored = kind_of(self.jpeg) if self.jpeg else self.channels
         alpha = None if self.alpha is None else self.alpha.dtype
-        return stored, self._stored.dtype, self.device, alpha, self.is_lossy, self.is_fine
+        return stored, self._stored.dtype, self.device, alpha, self.loss
 
     def pixels(self) -> Tensor:
         """What an ordinary viewer starts from: (B, C, H, W) in [0, 1]."""

@@ -54,7 +54,7 @@ def judge(findings: Findings) -> History:
         return History("clean", (), 0, (), findings.size)
     regions.sort(key=lambda region: -region.box.area)
     first = regions[0]
-    facts = (findings.size, findings.last_save, findings.is_lossy and not findings.last_save)
+    facts = (findings.size, findings.last_save, bool(findings.loss) and not findings.last_save)
     return History(first.route, first.compressions, first.strength, tuple(regions), *facts)
 
 
@@ -66,7 +66,7 @@ def _region(part: Finding, findings: Findings) -> Region | None:
         needed = PART_ODDS + doubt
     elif part.saves:
         needed = DAMAGED_ODDS_IF_LOSSY + doubt
-    elif findings.is_lossy:
+    elif findings.loss:
         needed = DAMAGED_ODDS_IF_LOSSY
     needed += _DOUBT * max(_SURE_SIDE / math.sqrt(part.box.area) - 1, 0)
     is_judged = part.box.area >= _SMALLEST_JUDGED**2 and min(part.box[2:]) >= 16
@@ -75,7 +75,8 @@ def _region(part: Finding, findings: Findings) -> Region | None:
         is_damaged = part.level > _OUTWEIGHED * _level_after(save, _scale(part))
         part = part._replace(saves=part.saves[:-1]) if is_damaged else part
     if is_damaged:
-        strength = strength_of(_without_fine_save(part.level) if findings.is_fine else part.level)
+        level = _without_fine_save(part.level) if findings.loss == "slight" else part.level
+        strength = strength_of(level)
         return Region(part.box, "grid-free", part.saves, _scale(part), strength, part.unfitted)
     return _on_grids(part, findings) if has_grid else None
 

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..history.damage_map import CELL, DamageMap
+from ..history.damage_map import CELL, LEAST_WEIGHT, DamageMap
 from ..history.record import Box, Compression, Finding, Findings
 from ..jpeg.dct import BLOCK
 from ..jpeg.tables import nearest_quality
@@ -34,8 +34,6 @@ _SUSPECT, _MAYBE, _LARGE = -0.5, -1.5, 2_000_000
 # Under a lossy save, a part is a picture of its own only with these odds for it, and as many
 # against what is around it.
 _SURE = 2.0
-# About the weight of a flat cell, whose odds are even. A box of little else must count as clean.
-_LEAST_WEIGHT = 1e-3
 
 
 @torch.no_grad()
@@ -91,9 +89,7 @@ class _Search:
     def _findings(self, number: int, parts: dict[Probe, Finding]) -> Findings:
         picture, last = self.picture, self.last_saves[number]
         own = tuple(part for probe, part in parts.items() if probe.number == number)
-        return Findings(
-            picture.size, picture.channels, picture.is_lossy, last, own, picture.is_fine
-        )
+        return Findings(picture.size, picture.channels, picture.loss, last, own)
 
     def _widened(
         self, probe: Probe, part: Finding, parts: dict[Probe, Finding]
@@ -118,7 +114,7 @@ class _Search:
 
     def _may_be_clear(self, part: Finding) -> bool:
         """Whether the indices on a faint grid may yet be recovered."""
-        resize, is_lossy = part.saves[-1]._resize, self.picture.is_lossy or len(part.saves) > 1
+        resize, is_lossy = part.saves[-1]._resize, self.picture.loss or len(part.saves) > 1
         assert resize is not None
         return not resize.angle and not (is_lossy and max(resize.scales) < 1)
 
@@ -138,7 +134,7 @@ class _Search:
         """Where the map shows damage. If it shows none, a fine grid may still cover the image."""
         last = self.last_saves[number]
         # Under a lossy save, the map misses damage that a grid can still reveal.
-        is_sure = last is None and not self.picture.is_lossy
+        is_sure = last is None and not self.picture.loss
         sheet = self.sheets[number]
         boxes = (
             []
@@ -163,7 +159,8 @@ class _Search:
         odds, level, *weights = self.fields[probe.number][:, *cells_of(probe.box)]
         shown = 1 / (1 + np.exp(-odds.clip(-30, 30)))
         log_level = np.average(level, weights=weights[1] * (shown + 0.02))
-        log_odds = np.average(odds, weights=weights[0]) - _LEAST_WEIGHT / weights[0].mean()
+        # Flat cells have even odds, but a box of little else must count as clean.
+        log_odds = np.average(odds, weights=weights[0]) - LEAST_WEIGHT / weights[0].mean()
         return float(log_odds), math.exp(log_level)
 
     def _search_grids(self, probes: Sequence[Probe]) -> list[Probe]:

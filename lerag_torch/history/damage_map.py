@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 CELL = 4
+# That of a cell which knows nothing, as a flat one.
+LEAST_WEIGHT = 1e-3
 _SURELY_CLEAN, _DOUBTFUL = -3.0, -1.5
 _LEAST_SHARE = 0.02
 

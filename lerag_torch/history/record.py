@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+Loss = Literal["slight", "some"] | None
 Route = Literal["clean", "once", "earlier grid", "grid-free"]
 Table = tuple[tuple[int, ...], ...]
 Corner = tuple[int, int]
@@ -137,10 +138,9 @@ class Findings(NamedTuple):
 
     size: tuple[int, int]
     channels: int
-    is_lossy: bool
+    loss: Loss
     last_save: Compression | None
     parts: tuple[Finding, ...]
-    is_fine: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..history.damage_map import DamageMap
+from ..history.damage_map import LEAST_WEIGHT, DamageMap
 from ..jpeg.dct import BLOCK, block_dct, dct_atoms, to_blocks
 from ..jpeg.sampling import pad_to_multiple, repeat_edges
 from ..support.buffers import reuse, without_autocast
@@ -132,7 +132,7 @@ class Estimator(nn.Module):
         votes = F.interpolate(self.vote(blocks).movedim(3, 1).to(planes.dtype), scale_factor=2.0)
         odds, level, weights = votes.split([1, 1, 2], 1)
         # Bounded weights, so that a few odd cells cannot speak for a whole picture.
-        fields = [odds + self.refine(head).movedim(3, 1), level, weights.sigmoid() + 1e-3]
+        fields = [odds + self.refine(head).movedim(3, 1), level, weights.sigmoid() + LEAST_WEIGHT]
         return torch.cat(fields, 1)
 
     def _cell_features(self, planes: Tensor) -> list[Tensor]:

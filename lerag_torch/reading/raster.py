@@ -32,7 +32,7 @@ def read(data: bytes, limits: Limits, _name: str | None) -> Picture:
         picture = replace(of_image(image), metadata=metadata_in(image.info))
         if image.format != "WEBP" or (quantizer := quantizer_of(data)) is None:
             return picture
-        return replace(picture, is_lossy=True, is_fine=quantizer <= _FINE_QUANTIZER)
+        return replace(picture, loss="slight" if quantizer <= _FINE_QUANTIZER else "some")
 
 
 def read_metadata(data: bytes) -> Metadata:
