@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from .history.record import Loss
 from .jpeg.coefficients import (
     JpegCoefficients,
     concatenate,
@@ -31,7 +30,8 @@ class Picture:
         samples: gray, RGB or CMYK (B, C, H, W) in the type that they came in; None for a JPEG.
         alpha: (B, 1, H, W), likewise.
         name: for messages.
-        loss: how much the file says that its samples lost when they were compressed.
+        losses: if the samples were compressed with loss, the level of damage that each image's
+            file states, or 0 where it states none.
     """
 
     samples: Tensor | None = None
@@ -39,7 +39,7 @@ class Picture:
     metadata: Metadata = field(default_factory=Metadata)
     name: str | None = None
     jpeg: JpegCoefficients | None = None
-    loss: Loss = None
+    losses: tuple[float, ...] = ()
 
     @classmethod
     def of_channels(cls, images: Tensor) -> "Picture":
@@ -59,7 +59,8 @@ class Picture:
         is_even, size = len(set(sizes)) == 1, largest(sizes)
         tensors = [_stacked(each, is_even, size) if each else None for each in (samples, alphas)]
         jpeg = (concatenate if is_even else padded)(jpegs) if jpegs else None
-        return cls(tensors[0], tensors[1], jpeg=jpeg, loss=pictures[0].loss)
+        losses = tuple(loss for each in pictures for loss in each.losses)
+        return cls(tensors[0], tensors[1], jpeg=jpeg, losses=losses)
 
     def __len__(self) -> int:
         return len(self._stored)
@@ -107,7 +108,7 @@ class Picture:
         """What the pictures of one batch have in common, beside their size."""
         stored = kind_of(self.jpeg) if self.jpeg else self.channels
         alpha = None if self.alpha is None else self.alpha.dtype
-        return stored, self._stored.dtype, self.device, alpha, self.loss
+        return stored, self._stored.dtype, self.device, alpha, bool(self.losses)
 
     def pixels(self) -> Tensor:
         """What an ordinary viewer starts from: (B, C, H, W) in [0, 1]."""

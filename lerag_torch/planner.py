@@ -17,6 +17,7 @@ from .history.record import (
     Route,
     level_factor,
     level_of,
+    level_with_loss,
     strength_of,
 )
 from .jpeg.tables import damage_level, libjpeg_tables
@@ -40,8 +41,6 @@ _MAPPED_UNDER = 0.45
 _OUTWEIGHED = 2.5
 # Of a usual WebP or AVIF save. Anything from 0.1 to 0.5 does about as well.
 _WEB_LEVEL = 0.3
-# The level that the estimator sees in a fine WebP save, which it cannot measure; and the true one.
-_FINE_SEEN, _FINE_LEVEL = 0.5, 0.08
 _LAST_SAVE, _BINS, _GRID, _LIMITS, _GRAIN = range(5)
 
 
@@ -54,7 +53,11 @@ def judge(findings: Findings) -> History:
         return History("clean", (), 0, (), findings.size)
     regions.sort(key=lambda region: -region.box.area)
     first = regions[0]
-    facts = (findings.size, findings.last_save, bool(findings.loss) and not findings.last_save)
+    facts = (
+        findings.size,
+        findings.last_save,
+        findings.loss is not None and not findings.last_save,
+    )
     return History(first.route, first.compressions, first.strength, tuple(regions), *facts)
 
 
@@ -66,7 +69,7 @@ def _region(part: Finding, findings: Findings) -> Region | None:
         needed = PART_ODDS + doubt
     elif part.saves:
         needed = DAMAGED_ODDS_IF_LOSSY + doubt
-    elif findings.loss:
+    elif findings.loss is not None:
         needed = DAMAGED_ODDS_IF_LOSSY
     needed += _DOUBT * max(_SURE_SIDE / math.sqrt(part.box.area) - 1, 0)
     is_judged = part.box.area >= _SMALLEST_JUDGED**2 and min(part.box[2:]) >= 16
@@ -75,14 +78,11 @@ def _region(part: Finding, findings: Findings) -> Region | None:
         is_damaged = part.level > _OUTWEIGHED * _level_after(save, _scale(part))
         part = part._replace(saves=part.saves[:-1]) if is_damaged else part
     if is_damaged:
-        level = _without_fine_save(part.level) if findings.loss == "slight" else part.level
-        strength = strength_of(level)
+        # Beneath a save whose indices are known, nothing is left of a later one.
+        stated = 0 if part.saves else findings.loss or 0
+        strength = strength_of(level_with_loss(part.level, stated))
         return Region(part.box, "grid-free", part.saves, _scale(part), strength, part.unfitted)
     return _on_grids(part, findings) if has_grid else None
-
-
-def _without_fine_save(level: float) -> float:
-    return math.sqrt(max(level**2 - _FINE_SEEN**2, 0) + _FINE_LEVEL**2)
 
 
 def _on_grids(part: Finding, findings: Findings) -> Region:

@@ -29,23 +29,23 @@ def steps(history, strength=None, texture=0):
 def test_a_lossless_image_needs_more_proof_of_damage():
     doubtful = Finding(WHOLE, (), log_odds=1.0, level=1.0)
     assert history_of(doubtful).regions == () and steps(history_of(doubtful), texture=50) == []
-    assert steps(history_of(doubtful, loss="some")) == [(UnderLimits, WHOLE)]
-    assert history_of(doubtful._replace(box=Box(0, 0, 50, 50)), loss="some").route == "clean"
+    assert steps(history_of(doubtful, loss=0.0)) == [(UnderLimits, WHOLE)]
+    assert history_of(doubtful._replace(box=Box(0, 0, 50, 50)), loss=0.0).route == "clean"
 
 
 def test_the_chroma_of_a_web_file_is_restored_on_its_own_grid_before_an_earlier_one():
     part = Finding(PART, (save(30, "faint", (3, 5)),), log_odds=5.0, level=1.0)
-    first, second = plan(history_of(part, loss="some"), SIZE, 3, None, 0).steps
+    first, second = plan(history_of(part, loss=0.0), SIZE, 3, None, 0).steps
     assert first[0] < second[0] and second[1].faint == part.saves[0]
     assert (first[1].box, first[1].chroma_only, first[1].faint) == (PART, True, None)
     assert len(steps(history_of(part))) == 1
-    assert len(steps(history_of(part._replace(saves=()), loss="some"))) == 1
+    assert len(steps(history_of(part._replace(saves=()), loss=0.0))) == 1
 
 
 def test_mild_damage_under_a_save_needs_more_proof_than_strong():
     last = save(85, "file")
     parts = [Finding(WHOLE, (last,), *facts) for facts in ((1.0, 0.6), (3.0, 0.6), (1.0, 1.2))]
-    routes = [history_of(part, last=last, loss="some").route for part in parts]
+    routes = [history_of(part, last=last, loss=0.0).route for part in parts]
     assert routes == ["once", "grid-free", "grid-free"]
 
 

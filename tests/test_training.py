@@ -287,9 +287,9 @@ def test_random_encoders_cover_the_range_and_sometimes_zero_more():
 
 
 def test_the_grid_free_restorer_learns_and_restore_takes_its_file():
-    options = ("--model", "grid-free", "--preset", "fast", "--validation", "images")
-    assert train("first", *options, steps=1) == 0
-    assert train("later", *options, "--part", "luma", "--crop", "32", "--batch", "4", steps=60) == 0
+    options = ("--model", "grid-free", "--preset", "fast")
+    assert train("first", *options, "--part", "chroma", "--validation", "images", steps=1) == 0
+    assert train("later", *options, "--part", "luma", "--crop", "32", "--batch", "4", steps=90) == 0
     truth = photo(128, 128, "L").resize((96, 96))
     damaged = reopened(photo(128, 128, "L"), quality=15).resize((96, 96))
     first, later = (

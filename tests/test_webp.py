@@ -5,7 +5,11 @@ from PIL import Image, ImageFilter
 from samples import encode, photo, psnr, reopened, scene, tensor
 
 import lerag_torch as lerag
-from lerag_torch.reading.webp import quantizer_of
+from lerag_torch.history.record import strength_of
+from lerag_torch.picture import Picture
+from lerag_torch.reading.pictures import read_picture
+from lerag_torch.reading.source import Limits
+from lerag_torch.reading.webp import quantizer_of, stated_level
 
 
 @pytest.mark.parametrize("quality", [0, 30, 75, 90, 100])
@@ -36,3 +40,12 @@ def test_earlier_damage_still_counts_under_a_fine_save():
         lerag.analyse(encode(image, kind, quality=92)).strength for kind in ("WEBP", "PNG")
     ]
     assert strengths[0] == pytest.approx(strengths[1], abs=4) and strengths[0] > 25
+
+
+def test_each_file_of_a_batch_gets_the_strength_of_its_own_quantizer():
+    files = [encode(scene(), "WEBP", quality=quality) for quality in (20, 50, 80)]
+    pictures = [read_picture(data, Limits()) for data in files]
+    assert Picture.stacked(pictures).losses == tuple(map(stated_level, files))
+    assert len({each.kind for each in pictures}) == 1
+    for data in files:
+        assert 0 <= lerag.analyse(data).strength - strength_of(stated_level(data)) <= 3

@@ -88,8 +88,9 @@ class _Search:
 
     def _findings(self, number: int, parts: dict[Probe, Finding]) -> Findings:
         picture, last = self.picture, self.last_saves[number]
+        loss = picture.losses[number] if picture.losses else None
         own = tuple(part for probe, part in parts.items() if probe.number == number)
-        return Findings(picture.size, picture.channels, picture.loss, last, own)
+        return Findings(picture.size, picture.channels, loss, last, own)
 
     def _widened(
         self, probe: Probe, part: Finding, parts: dict[Probe, Finding]
@@ -114,7 +115,7 @@ class _Search:
 
     def _may_be_clear(self, part: Finding) -> bool:
         """Whether the indices on a faint grid may yet be recovered."""
-        resize, is_lossy = part.saves[-1]._resize, self.picture.loss or len(part.saves) > 1
+        resize, is_lossy = part.saves[-1]._resize, self.picture.losses or len(part.saves) > 1
         assert resize is not None
         return not resize.angle and not (is_lossy and max(resize.scales) < 1)
 
@@ -134,7 +135,7 @@ class _Search:
         """Where the map shows damage. If it shows none, a fine grid may still cover the image."""
         last = self.last_saves[number]
         # Under a lossy save, the map misses damage that a grid can still reveal.
-        is_sure = last is None and not self.picture.loss
+        is_sure = last is None and not self.picture.losses
         sheet = self.sheets[number]
         boxes = (
             []

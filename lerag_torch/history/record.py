@@ -4,13 +4,14 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-Loss = Literal["slight", "some"] | None
 Route = Literal["clean", "once", "earlier grid", "grid-free"]
 Table = tuple[tuple[int, ...], ...]
 Corner = tuple[int, int]
 
 # The level, as a multiple of libjpeg's tables at quality 50, that strength 100 stands for.
 _TOP_LEVEL = 16
+# The estimator sees about this level in any finer WebP save.
+_FINEST_SEEN = 0.5
 
 
 class Box(NamedTuple):
@@ -134,11 +135,14 @@ class Finding(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """The facts about one image. `last_save` is one that all of it went through."""
+    """The facts about one image. `last_save` is one that all of it went through.
+
+    `loss` is its entry in `Picture.losses`, if it has one.
+    """
 
     size: tuple[int, int]
     channels: int
-    loss: Loss
+    loss: float | None
     last_save: Compression | None
     parts: tuple[Finding, ...]
 
@@ -195,6 +199,13 @@ def level_of(strength: float) -> float:
 def strength_of(level: float) -> int:
     """The inverse of `level_of`, from 1 to 100. Whole, so that the printed figure is exact."""
     return min(max(round(100 * math.sqrt(level / _TOP_LEVEL)), 1), 100)
+
+
+def level_with_loss(seen: float, stated: float) -> float:
+    """The level that the estimator sees, with a save's share in it as its file states it."""
+    if not stated:
+        return seen
+    return math.sqrt(max(seen**2 - max(stated, _FINEST_SEEN) ** 2, 0) + stated**2)
 
 
 def level_factor(scale: float) -> float:

@@ -30,7 +30,7 @@ _PLAIN_PRIMARIES, _PLAIN_TRANSFERS = (1, 2), (1, 2, 6, 13)
 def read(data: bytes, limits: Limits, name: str | None) -> Picture:
     """The primary image, at its own depth."""
     picture = _avif(data, limits) if format_of(data) == "AVIF" else _heic(data, limits, name)
-    return replace(picture, metadata=_with_colour_code(picture.metadata, data), loss="some")
+    return replace(picture, metadata=_with_colour_code(picture.metadata, data), losses=(0.0,))
 
 
 def read_metadata(data: bytes) -> Metadata:

@@ -16,12 +16,10 @@ from ..metadata.exif import Exif
 from ..metadata.record import Metadata
 from ..picture import Picture
 from .source import Limits
-from .webp import quantizer_of
+from .webp import stated_level
 
 # Not all that Pillow has, since some of its readers start other programs.
 _FORMATS = ("WEBP", "BMP", "GIF", "PPM")
-# From about quality 85 on.
-_FINE_QUANTIZER = 14
 UNSUPPORTED_SAMPLES = "only samples of up to 16 unsigned bits are supported"
 
 
@@ -30,9 +28,9 @@ def read(data: bytes, limits: Limits, _name: str | None) -> Picture:
     with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
         check_still(image, limits)
         picture = replace(of_image(image), metadata=metadata_in(image.info))
-        if image.format != "WEBP" or (quantizer := quantizer_of(data)) is None:
+        if image.format != "WEBP" or (level := stated_level(data)) is None:
             return picture
-        return replace(picture, loss="slight" if quantizer <= _FINE_QUANTIZER else "some")
+        return replace(picture, losses=(level,))
 
 
 def read_metadata(data: bytes) -> Metadata:

@@ -84,7 +84,7 @@ def read(data: bytes, limits: Limits, name: str | None) -> Picture:
         ):
             return Picture(jpeg=replace(jpeg, orientation=metadata.orientation), metadata=metadata)
         is_lossy = page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
-        return replace(_pixels(data, page), metadata=metadata, loss="some" if is_lossy else None)
+        return replace(_pixels(data, page), metadata=metadata, losses=(0.0,) * is_lossy)
 
 
 def read_metadata(data: bytes) -> Metadata:

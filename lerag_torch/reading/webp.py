@@ -4,6 +4,15 @@ from statistics import fmean
 
 # After the frame's tag, its start code and its size.
 _HEADER_START, _HEADER_BYTES = 10, 64
+# Fitted to the error in luma of photos, against that of libjpeg.
+_QUANTIZER_AT_LEVEL_1, _EXPONENT, _LEAST_LEVEL = 46, 1.4, 0.07
+
+
+def stated_level(data: bytes) -> float | None:
+    """The level at which libjpeg would do about as much harm; None if the file is lossless."""
+    if (quantizer := quantizer_of(data)) is None:
+        return None
+    return max(float((max(quantizer, 0) / _QUANTIZER_AT_LEVEL_1) ** _EXPONENT), _LEAST_LEVEL)
 
 
 def quantizer_of(data: bytes) -> float | None:

@@ -13,7 +13,7 @@ from ..model.components import restore_components
 from ..model.decoder import LERaG
 from .crops import Crops
 from .encoders import random_compress, with_real_encoders
-from .lessons import REGRET_WEIGHT, Lesson, Task
+from .lessons import Lesson, Task
 from .teaching import TEACHER_SHARE, one_view, seen_as
 
 _SUBSAMPLING_SHARES = {"4:2:0": 0.7, "4:4:4": 0.2, "4:2:2": 0.05, "4:4:0": 0.05}
@@ -21,6 +21,8 @@ _VALIDATION_QUALITIES = (10, 40)
 _VALIDATION_SIDE = 256
 # A pixel whose colour is this many gray levels worse than the plain one is seen as a speck.
 _SPECK, _SPECK_WEIGHT = 20.0, 4.0
+# Colour that is worse than the plain decode costs more than a missed gain.
+_REGRET_WEIGHT = 10.0
 # Luma learns little under the fine tables that chroma needs, so together they meet fewer.
 _JOINT_FINE_FACTOR = 0.4
 
@@ -102,7 +104,7 @@ def _cost(
     if part:
         excess = errors.abs().amax(1, True) - plain_errors.abs().amax(1, True)
         cost = cost + _SPECK_WEIGHT * _mean_square((excess - _SPECK).relu())
-        cost = cost + REGRET_WEIGHT * regret
+        cost = cost + _REGRET_WEIGHT * regret
     # Without a floor near the table's typical error, flat crops would drown out the rest.
     coarseness = bins_of(jpeg, [part], images.dtype).coarseness().flatten()
     return (cost / (plain_cost + coarseness**0.85 * (0.6 if part else 1.5))).mean()

@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..history.damage_map import CELL, DamageMap
+from ..history.record import level_with_loss
 from ..jpeg.colour import to_components
 from ..jpeg.dct import BLOCK
 from ..jpeg.encoder import compress
@@ -24,19 +25,20 @@ from .crops import Crops
 from .encoders import log_uniform
 from .histories import Aged, clean, original, travelled, web_once
 from .known_grids import OnGrid, cropped_once, warped_once
-from .lessons import REGRET_WEIGHT, Lesson, Task
+from .lessons import Lesson, Task
 from .saves import last_tables
 
 _CROPPED_SHARE, _WARPED_SHARE = 0.23, 0.28
 _CLEAN_SHARE, _COMPOSITE_SHARE, _UNMAPPED_SHARE = 0.015, 0.16, 0.15
 # The spread of the logarithm of a told level, like that of the estimator's errors.
 _LEVEL_NOISE, _ESTIMATED_SHARE = 0.25, 0.7
-# Pixels that come without their WebP or AVIF file do not say that they had one.
-_WEB_SHARE, _TOLD_WEB_SHARE = 0.34, 0.85
+_WEB_SHARE, _WEB_FILE_SHARE = 0.34, 0.85
 # These many more are only that. Cheap to make, and never mirrored, they are new in every step.
 _WEB_ONCE_SHARE = 1 / 8
 # Of joint batches. Else luma comes to rely on the last step at full size, which gray never gets.
 _GRAY_SHARE = 0.35
+# Under a fine save, soft colours look much like sharp ones. Harm must cost more than a missed gain.
+_REGRET_WEIGHT = 6.0
 _VALIDATION_BATCHES, _VALIDATION_COUNT, _VALIDATION_SIDE = 16, 12, 128
 
 
@@ -105,7 +107,7 @@ class GridFreeTask(Task):
             )
             batch = _Batch.of([*(_flipped(row, axes) for row in rows), *web])
             error, true_error, plain_error = self._errors(batch)
-            error = error + REGRET_WEIGHT * (true_error - plain_error).relu()
+            error = error + _REGRET_WEIGHT * (true_error - plain_error).relu()
             tables = batch.damage.steps.hypot(batch.damage.last_steps)[:, int(is_chroma)]
             coarseness = tables.unflatten(1, (BLOCK, BLOCK))[:, :3, :3].mean((1, 2))
             # Without a floor near the typical error, flat crops would drown out the rest.
@@ -162,7 +164,7 @@ class GridFreeTask(Task):
     def _on_grid(self, sample: OnGrid, side: int, colour: bool, rng: random.Random) -> _Row:
         images = self._saved([sample.aged], [sample.last], colour, rng)[:, 0]
         warp = Warp(*(each.to(images).repeat_interleave(len(images), 0) for each in sample.warp))
-        damage = _told(sample.aged, 1.0, sample.last, images, rng)._replace(
+        damage = _told(_as_read(sample.aged, rng), 1.0, sample.last, images)._replace(
             steps=sample.tables.to(images).view(1, 2, 64),
             aligned=images.new_tensor([[1, sample.has_chroma]]),
             spacing=images.new_tensor([sample.spacing]),
@@ -187,11 +189,14 @@ class GridFreeTask(Task):
         for aged, last, found, own in zip(group, tables, maps, images.unbind(1), strict=True):
             told = (aged.level or log_uniform(rng, 0.05, 0.4)) * rng.lognormvariate(0, _LEVEL_NOISE)
             hints = _hints(aged, side, rng).to(own)
+            aged = _as_read(aged, rng)
             if found is not None and rng.random() < _ESTIMATED_SHARE:
                 log_level = found.pooled(found.damaged_share())[1]
-                told = float(log_level.exp()) * rng.lognormvariate(0, _LEVEL_NOISE / 3)
+                told = level_with_loss(float(log_level.exp()), aged.stated)
+                log_level = log_level.new_tensor([math.log(told)])
+                told *= rng.lognormvariate(0, _LEVEL_NOISE / 3)
                 hints = found.hints(log_level)
-            rows.append((own, hints, _told(aged, told, last, own, rng)))
+            rows.append((own, hints, _told(aged, told, last, own)))
         return rows
 
     def _saved(
@@ -238,9 +243,13 @@ def _hints(aged: Aged, side: int, rng: random.Random) -> Tensor:
     return found.hints(torch.tensor([math.log(aged.level)]))
 
 
-def _told(
-    aged: Aged, level: float, last: Tensor | None, like: Tensor, rng: random.Random
-) -> Damage:
-    is_web = aged.is_web and rng.random() < _TOLD_WEB_SHARE
-    damage = Damage.of_level(like.new_tensor([level]))._replace(is_web=like.new_tensor([is_web]))
+def _as_read(aged: Aged, rng: random.Random) -> Aged:
+    """Pixels that come without their WebP or AVIF file say nothing of it."""
+    has_file = aged.is_web and rng.random() < _WEB_FILE_SHARE
+    return aged if has_file else aged._replace(is_web=False, stated=0.0)
+
+
+def _told(aged: Aged, level: float, last: Tensor | None, like: Tensor) -> Damage:
+    is_web = like.new_tensor([aged.is_web])
+    damage = Damage.of_level(like.new_tensor([level]))._replace(is_web=is_web)
     return damage if last is None else damage._replace(last_steps=last.to(like).view(1, 2, 64))

@@ -33,7 +33,7 @@ _SMALLEST_SCALE, _LARGEST_SCALE = 0.42, 3.1
 # Any smaller, and dither is averaged away.
 _DITHER_SCALE = 0.8
 _LARGEST_TURN = 8.0
-_VIVID_SHARE = 0.08
+_VIVID_SHARE = 0.12
 
 # A change to the picture and its original alike, and the factor that it puts on the level.
 _Edit = tuple[Callable[[Image.Image], Image.Image], float]
@@ -47,6 +47,7 @@ class Aged(NamedTuple):
         levels: each pixel's damage, on the scale of `damage_level`; 0 where it is clean.
         is_final: its last lossy save is behind it, and was no JPEG.
         is_web: that save was as WebP or AVIF.
+        stated: the level that its header gives, if any.
     """
 
     image: Image.Image
@@ -55,6 +56,7 @@ class Aged(NamedTuple):
     levels: NDArray[np.float32]
     is_final: bool = False
     is_web: bool = False
+    stated: float = 0.0
 
     @property
     def level(self) -> float:
@@ -109,19 +111,21 @@ def travelled(
         aged = composite(aged, crops, rng)
     if last is None:
         return aged
-    image, level, _ = last(aged.image, rng)
+    image, level, _, stated = last(aged.image, rng)
     is_final = rng.random() < (0.75 if last is web_save else 0.4)
     # Under another save, dither between shades of one colour is just like grain.
     is_final = is_final or (last is palette_save and not has_colours(aged.image))
     levels, is_web = np.hypot(aged.levels, level), is_final and last is web_save
-    return aged._replace(image=image, levels=levels, is_final=is_final, is_web=is_web)
+    return aged._replace(
+        image=image, levels=levels, is_final=is_final, is_web=is_web, stated=stated
+    )
 
 
 def web_once(crops: Crops, side: int, rng: random.Random) -> Aged:
     """Saved as WebP or AVIF, and nothing else."""
     truth = original(crops, side, rng)
-    image, level, _ = web_save(truth, rng)
-    return evenly([image, truth, truth], level)._replace(is_final=True, is_web=True)
+    image, level, _, stated = web_save(truth, rng)
+    return evenly([image, truth, truth], level)._replace(is_final=True, is_web=True, stated=stated)
 
 
 def evenly(images: Sequence[Image.Image], level: float) -> Aged:

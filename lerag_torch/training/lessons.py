@@ -14,8 +14,6 @@ from .recipe import Recipe
 
 # Steps between two uses of a batch. By then the optimizer's momentum has let go of it.
 _SPACING = 40
-# A result that is worse than the plain picture costs more than a missed gain.
-REGRET_WEIGHT = 10.0
 
 
 # The loss on one batch, when that is flipped along the given axes.

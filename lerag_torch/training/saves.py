@@ -11,6 +11,7 @@ from PIL import Image, features
 from torch import Tensor
 
 from ..jpeg.tables import damage_level, libjpeg_tables
+from ..reading.webp import stated_level
 from .encoders import log_uniform, random_tables
 from .real_encoders import mozjpeg
 
@@ -18,11 +19,15 @@ LEAST_LEVEL = 0.07
 
 
 class Saved(NamedTuple):
-    """A picture after a save, the level of its damage, and the file if it is a JPEG."""
+    """A picture after a save, the level of its damage, and the file if it is a JPEG.
+
+    `stated` is the level that a WebP file's header gives.
+    """
 
     image: Image.Image
     level: float
     jpeg: bytes | None = None
+    stated: float = 0.0
 
 
 def last_tables(rng: random.Random) -> Tensor | None:
@@ -74,13 +79,15 @@ def has_colours(image: Image.Image) -> bool:
 def web_save(image: Image.Image, rng: random.Random) -> Saved:
     """As lossy WebP or AVIF."""
     if rng.random() < 0.22 and features.check("avif"):
-        saved = _reopened(image, "AVIF", quality=rng.randint(30, 92), speed=8, max_threads=1)
+        file = _file(image, "AVIF", quality=rng.randint(30, 92), speed=8, max_threads=1)
     else:
         spans = ((75, 75), (80, 80), (10, 88), (30, 80), (30, 80), (83, 98))
         quality = rng.randint(*rng.choice(spans))
-        saved = _reopened(image, "WEBP", quality=quality, method=rng.choice((2, 4, 4)))
+        file = _file(image, "WEBP", quality=quality, method=rng.choice((2, 4, 4)))
+    saved = Image.open(io.BytesIO(file))
+    stated = stated_level(file) if saved.format == "WEBP" else None
     # By luma: in strong colours, subsampling would outweigh the difference between any two saves.
-    return _with_level(saved.convert("RGB"), image, "L")
+    return _with_level(saved.convert("RGB"), image, "L")._replace(stated=stated or 0.0)
 
 
 def palette_save(image: Image.Image, rng: random.Random) -> Saved:
