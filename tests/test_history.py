@@ -13,8 +13,11 @@ from samples import cropped, encode, libjpeg_encode, reopened, scene
 import lerag_torch as lerag
 from lerag_torch.analysis import offsets
 from lerag_torch.analysis.plausibility import plausibility
+from lerag_torch.analysis.search import find_facts
+from lerag_torch.history.damage_map import DamageMap
 from lerag_torch.history.record import level_of, strength_of
 from lerag_torch.jpeg.steps import LOW_FREQUENCIES
+from lerag_torch.picture import Picture
 
 
 def table_of(image, number=0):
@@ -148,6 +151,20 @@ CLEAN = {
         for n in (2, 4, 8)
     },
 }
+
+
+def test_a_blank_area_is_clean_whatever_the_estimator_says():
+    def sure_of_damage(planes, _):
+        ones = torch.ones_like(planes[:, 0, ::4, ::4])
+        return DamageMap(9 * ones, 0 * ones, ones, ones)
+
+    def odds(levels):
+        picture = Picture(torch.from_numpy(levels).byte()[None, None])
+        (found,), _ = find_facts(picture, sure_of_damage, None, torch.zeros(1))
+        return max(part.log_odds for part in found.parts)
+
+    framed = np.pad(np.full((60, 60), 200), 2, constant_values=90)
+    assert odds(framed) < 0 < odds(framed + NOISE[:64, :64, 0] // 32)
 
 
 @pytest.mark.parametrize("name", CLEAN)

@@ -49,6 +49,14 @@ class Sheet(NamedTuple):
         """For every row of the image, how much of it is an edge across the box's columns."""
         return self.rows[:, cells_of(box)[1]].mean(1) / (CELL * FULL_EDGE)
 
+    def is_blank(self, box: Box) -> bool:
+        """Whether its luma is the same everywhere but in its outermost cells."""
+        for sheet, seen in ((self, box), (self.transposed(), _turned(box))):
+            steps = sheet.rows[seen.top + CELL : seen.bottom - CELL, cells_of(seen)[1]]
+            if steps[:, 1:-1].any():
+                return False
+        return True
+
     def repeats_lines(self, box: Box) -> bool:
         """Whether many rows and columns are copies of the one before, between ones that are not."""
         for sheet, seen in ((self, box), (self.transposed(), _turned(box))):

@@ -162,7 +162,9 @@ class _Search:
         log_level = np.average(level, weights=weights[1] * (shown + 0.02))
         # Flat cells have even odds, but a box of little else must count as clean.
         log_odds = np.average(odds, weights=weights[0]) - LEAST_WEIGHT / weights[0].mean()
-        return float(log_odds), math.exp(log_level)
+        # The rim's votes are about its border, which can look like the edge of a block.
+        is_blank = self.sheets[probe.number].is_blank(probe.box)
+        return -math.inf if is_blank else float(log_odds), math.exp(log_level)
 
     def _search_grids(self, probes: Sequence[Probe]) -> list[Probe]:
         """One round. Returns what the next is to search."""
