@@ -10,7 +10,7 @@ TRAIN = $(LERAG) train $(DATA)/train --validation $(DATA)/validation --threads 1
     -o $@.safetensors --log $@.csv
 
 UNCHANGED := best balanced fast grid_free_fast
-FILES := $(UNCHANGED) paper estimator grid_free_balanced texture
+FILES := $(UNCHANGED) paper estimator grid_free_balanced solver texture
 .PHONY: all dictionary best_level $(FILES)
 .DELETE_ON_ERROR:
 
@@ -42,6 +42,10 @@ grid_free_balanced: start_grid_free_balanced.safetensors start_balanced.safetens
 best_level: start_best.safetensors
 	$(TRAIN) --init $< --reshape large --part joint --encoders 0.1 --candidates 3 --batch 10 \
 	    --crop 128 --learning-rate 0.0003 --decay 0 --steps 100000 --validate-every 400 --compile
+
+solver:
+	$(TRAIN) --model solver --candidates 2 --batch 6 --crop 80 --learning-rate 0.003 --decay 0 \
+	    --steps 2000 --validate-every 400
 
 texture:
 	$(TRAIN) --model texture --preset fast --steps 4000 --batch 12 --crop 96 --learning-rate 0.003 \

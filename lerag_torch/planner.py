@@ -6,7 +6,7 @@ Both functions are pure, and need no model.
 import math
 from collections.abc import Iterator
 
-from .history.plan import Plan, Step, ThroughBins, UnderLimits, WithGrain
+from .history.plan import Plan, Step, ThroughBins, ThroughBoth, UnderLimits, WithGrain
 from .history.record import (
     Box,
     Compression,
@@ -41,6 +41,8 @@ _MAPPED_UNDER = 0.45
 _OUTWEIGHED = 2.5
 # Of a usual WebP or AVIF save. Anything from 0.1 to 0.5 does about as well.
 _WEB_LEVEL = 0.3
+# Up to these doubts about luma and chroma, the solver does better than the grid-free restorer.
+_MOST_DOUBTS = (0.24, 0.45)
 _LAST_SAVE, _BINS, _GRID, _LIMITS, _GRAIN = range(5)
 
 
@@ -147,9 +149,9 @@ def _smoothing(
         for region in history.regions
         for step in _steps(region, region.strength * strength / history.strength, history, channels)
     ]
-    # Above a recovered save, the last is much finer. It adds little, and three passes take long.
-    first = history.regions[0]
-    is_spared = first.box == whole and first.route == "grid-free" and _has_bins(first, last)
+    is_spared = history.regions[0].box == whole and _needs_no_last(
+        history.regions[0], last, channels
+    )
     if last is not None and last.kind != "file" and not is_spared:
         steps.insert(0, (_LAST_SAVE, ThroughBins(whole, last)))
     whole_from = history.strength
@@ -160,9 +162,24 @@ def _smoothing(
     return Plan(decodes_file, tuple(steps), min(strength / max(whole_from, 1e-9), 1), last)
 
 
-def _has_bins(region: Region, last: Compression | None) -> bool:
-    saves = region.compressions[bool(last) :]
-    return bool(saves) and saves[-1].kind == "recovered"
+def _needs_no_last(region: Region, last: Compression | None, channels: int) -> bool:
+    """Whether decoding the last save would add next to nothing to a region."""
+    if not (saves := region.compressions[bool(last) :]):
+        return False
+    if _is_solved(saves[-1]) and not _leaves_rest(region, channels):
+        return True
+    # Above a recovered save, the last is much finer, and three passes take long.
+    return region.route == "grid-free" and saves[-1].kind == "recovered"
+
+
+def _is_solved(save: Compression) -> bool:
+    pairs = zip(save._doubts, _MOST_DOUBTS, strict=False)
+    return bool(save._doubts) and all(doubt < most for doubt, most in pairs)
+
+
+def _leaves_rest(region: Region, channels: int) -> bool:
+    """Whether its earliest bins miss some blocks, or chroma, which a later save may resample."""
+    return len(region.compressions[-1].tables) < channels or region._unfitted >= _WORTH_A_PASS
 
 
 def _steps(
@@ -183,20 +200,22 @@ def _steps(
         # Its subsampling can be undone on its own grid alone, as a last JPEG's is by decoding.
         yield _LAST_SAVE, UnderLimits(box, _WEB_LEVEL, chroma_only=True, is_web=True)
     save, later = own[-1], region.compressions[-2] if len(region.compressions) > 1 else None
-    if save.kind == "faint":
+    if _is_solved(save):
+        assert last is not None
+        yield _BINS, ThroughBoth(box, save, last)
+    elif save.kind == "faint":
         if len(own) > 1:
             yield _BINS, ThroughBins(box, own[0])
         yield _GRID, _on_faint_grid(region, later)._replace(is_web=history._is_web)
         if level > 0:
             yield _LIMITS, UnderLimits(box, level)
         return
-    # On the same grid, the later save's bin centres lie nearest to this one's values.
-    is_aligned = later is not None and save._resize is None and save.shares_grid(later)
-    yield _BINS, ThroughBins(box, save, from_plain=is_aligned)
-    # Its chroma shows no grid if a later save resampled it.
-    lacks_chroma, has_gaps = len(save.tables) < channels, region._unfitted >= _WORTH_A_PASS
-    if (lacks_chroma or has_gaps) and region.route != "grid-free":
-        rest = _level_after(save, region.scale)
+    else:
+        # On the same grid, the later save's bin centres lie nearest to this one's values.
+        is_aligned = later is not None and save._resize is None and save.shares_grid(later)
+        yield _BINS, ThroughBins(box, save, from_plain=is_aligned)
+    if _leaves_rest(region, channels) and region.route != "grid-free":
+        rest, has_gaps = _level_after(save, region.scale), region._unfitted >= _WORTH_A_PASS
         yield _GRID, UnderLimits(box, rest, last, "unfitted", rest, chroma_only=not has_gaps)
     if level > 0:
         undone = None if save._resize else save

@@ -8,7 +8,7 @@ from typing import Any, overload
 import torch
 from torch import Tensor, nn
 
-from .analysis.search import find_facts
+from .analysis.search import Networks, find_facts
 from .analysis.survey import map_damage
 from .history.damage_map import DamageMap
 from .history.plan import Plan
@@ -20,6 +20,7 @@ from .model.decoder import LERaG, with_idle_parameters
 from .model.estimator import Estimator
 from .model.execution import Models, carry_out
 from .model.grid_free import GridFree
+from .model.solver import Solver
 from .model.storage import files
 from .picture import Picture, check_layout, check_range, to_unit_range
 from .planner import judge, plan
@@ -44,15 +45,18 @@ class Restorer(nn.Module):
         [torch.Size([3, 20, 30]), torch.Size([1, 9, 9])]
     """
 
-    def __init__(self, decoder: LERaG, grid_free: GridFree, estimator: Estimator) -> None:
+    def __init__(
+        self, decoder: LERaG, grid_free: GridFree, estimator: Estimator, solver: Solver
+    ) -> None:
         super().__init__()
-        self.decoder, self.grid_free, self.estimator = decoder, grid_free, estimator
+        self.decoder, self.grid_free = decoder, grid_free
+        self.estimator, self.solver = estimator, solver
 
     @classmethod
     def from_preset(cls, preset: str = "balanced") -> "Restorer":
         """A new "balanced", "best", "fast" or "paper" restorer."""
-        decoder = LERaG.from_preset(preset)
-        return cls(decoder, GridFree(*files.load_grid_free(preset)), Estimator.from_weights())
+        decoder, grid_free = LERaG.from_preset(preset), GridFree(*files.load_grid_free(preset))
+        return cls(decoder, grid_free, Estimator.from_weights(), Solver.from_weights())
 
     @classmethod
     def from_weights(cls, path: str | os.PathLike[str], preset: str | None = None) -> "Restorer":
@@ -68,6 +72,7 @@ class Restorer(nn.Module):
             decoder or LERaG.from_preset(preset),
             grid_free or GridFree(*files.load_grid_free(preset)),
             Estimator.from_weights(path) if "estimator" in parts else Estimator.from_weights(),
+            Solver.from_weights(path) if "solver" in parts else Solver.from_weights(),
         )
 
     def save_weights(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -76,6 +81,7 @@ class Restorer(nn.Module):
             "decoder": files.described(self.decoder.luma, self.decoder.chroma),
             "grid_free": files.described(self.grid_free.luma, self.grid_free.chroma),
             "estimator": self.estimator.described(),
+            "solver": self.solver.described(),
         }
         files.write_parts(path, parts, overwrite)
 
@@ -132,13 +138,13 @@ class Restorer(nn.Module):
         return [results[number] for number in range(len(results))]
 
     def _analysed(self, picture: Picture) -> tuple[list[History], DamageMap]:
-        estimator = self.estimator
-        facts, found = find_facts(picture, estimator, estimator.locator, estimator.atoms.detach())
+        networks = Networks(self.estimator, self.estimator.locator, self.solver)
+        facts, found = find_facts(picture, networks, self.estimator.atoms.detach())
         return list(map(judge, facts)), found
 
     @property
     def _models(self) -> Models:
-        return Models(self.decoder, self.grid_free)
+        return Models(self.decoder, self.grid_free, self.solver)
 
     def _carried_out(
         self, picture: Picture, plans: Sequence[Plan], found: DamageMap | None

@@ -13,7 +13,7 @@ from samples import cropped, encode, libjpeg_encode, reopened, scene
 import lerag_torch as lerag
 from lerag_torch.analysis import offsets
 from lerag_torch.analysis.plausibility import plausibility
-from lerag_torch.analysis.search import find_facts
+from lerag_torch.analysis.search import Networks, find_facts
 from lerag_torch.history.damage_map import DamageMap
 from lerag_torch.history.record import level_of, strength_of
 from lerag_torch.jpeg.steps import LOW_FREQUENCIES
@@ -160,7 +160,7 @@ def test_a_blank_area_is_clean_whatever_the_estimator_says():
 
     def odds(levels):
         picture = Picture(torch.from_numpy(levels).byte()[None, None])
-        (found,), _ = find_facts(picture, sure_of_damage, None, torch.zeros(1))
+        (found,), _ = find_facts(picture, Networks(sure_of_damage, None, None), torch.zeros(1))
         return max(part.log_odds for part in found.parts)
 
     framed = np.pad(np.full((60, 60), 200), 2, constant_values=90)

@@ -19,6 +19,7 @@ from lerag_torch.jpeg.hard_decoder import hard_decode
 from lerag_torch.model.estimator import Estimator
 from lerag_torch.model.presets.architecture import ARCHITECTURES
 from lerag_torch.model.presets.trained import TrainedLoop
+from lerag_torch.model.solver import Solver
 from lerag_torch.support.images import to_8_bits
 from lerag_torch.training.crops import Crops, soften_chroma
 from lerag_torch.training.decoder_task import DecoderTask
@@ -26,6 +27,7 @@ from lerag_torch.training.encoders import random_compress, random_tables, with_r
 from lerag_torch.training.histories import _weathered
 from lerag_torch.training.known_grids import cropped_once, warped_once
 from lerag_torch.training.locator_task import LocatorTask
+from lerag_torch.training.solver_task import SolverTask
 from lerag_torch.training.textures import textured
 
 SMALL = ["--batch", "2", "--crop", "16", "--device", "cpu"]
@@ -354,3 +356,18 @@ def test_the_locator_learns_and_leaves_the_rest_of_the_estimator():
     losses = [LocatorTask(each).loss(crops, 128, 64, random.Random(0)) for each in (first, later)]
     assert losses[0] == 0 and losses[1] < -0.05
     assert torch.equal(first.vote.weight, later.vote.weight)
+
+
+def test_the_solver_learns_and_its_file_replaces_the_shipped_one():
+    torch.manual_seed(0)
+    Solver().save_weights("new")
+    options = ("--model", "solver", "--init", "new", "--batch", "3", "--crop", "48")
+    assert train("later", *options, "--learning-rate", "0.005", steps=40) == 0
+    crops = Crops([(tensor(photo(200, 200)) * 255).byte()], 0, 0)
+    solvers = Solver.from_weights("new"), lerag.Restorer.from_weights("later", "fast").solver
+    with torch.no_grad():
+        first, later, shipped = (
+            sum(SolverTask(each).loss(crops, 6, 64, random.Random(seed)) for seed in range(4))
+            for each in (*solvers, Solver.from_weights())
+        )
+    assert first > later > shipped

@@ -38,6 +38,9 @@ _LARGEST_MISFIT = 4.0
 _RARER, _RARER_BY_NOISE, _RARER_UPSAMPLER = 1.02, 0.04, 1.05
 # A small or nearly gray picture has little evidence to give, but may still fit this well.
 _CLOSE = 0.6
+# Under a later save that hides the steps, one offset at 4:2:0 counts if all others fit this much
+# worse. Without such a grid, they differ by a third of that.
+_STANDS_OUT = 1.03
 # Each frequency's best step gains about this much by chance.
 _CHANCE = 3.0
 
@@ -106,19 +109,28 @@ def find_chroma(
         table = fitted(deblurred, _promise(means, allowed).argmax(0)).table
         table = expected.where(torch.tensor(is_libjpeg, device=chroma.device)[:, None], table)
     # Flat areas show the table on any grid; only the pixels can tell the grids apart.
-    misfit, layouts = torch.cat([_misfit(each, table, valid) for each in units]).min(0)
+    misfits = [_misfit(each, table, valid) for each in units]
+    misfit, layouts = torch.cat(misfits).min(0)
+    lowest, places = misfits[0].topk(2, 0, largest=False)
+    usual = places[0].where(lowest[1] > _STANDS_OUT * lowest[0], -1)
     smooth, blocky = (fitted(blocks, layouts) for blocks in (deblurred, means))
     for_smooth, for_blocky = smooth.evidence.sum(1), blocky.evidence.sum(1)
     is_smooth = for_smooth * _RARER_UPSAMPLER + _CHANCE >= for_blocky
-    facts = torch.stack([layouts, misfit, for_smooth.maximum(for_blocky), is_smooth, last[:, 0]], 1)
+    facts = [layouts, usual, misfit, for_smooth.maximum(for_blocky), is_smooth, last[:, 0]]
     table = smooth.table.where(is_smooth[:, None], blocky.table)
     is_faint = torch.tensor([[save.kind == "faint"] for save in saves], device=chroma.device)
     table = _scaled_to(expected, table).where(is_faint, table)
     found: list[ChromaGrid | None] = []
-    for row in torch.cat([facts, table], 1).tolist():
-        layout, error, total, is_bilinear, has_last = row[:5]
-        grid = ChromaGrid(*_LAYOUTS[int(layout)], row[5:], "bilinear" if is_bilinear else "nearest")
-        found.append(grid if total > _CONVINCING or (not has_last and error < _CLOSE) else None)
+    for n, row in enumerate(torch.cat([torch.stack(facts, 1), table], 1).tolist()):
+        layout, offset, error, total, is_bilinear, has_last = row[:6]
+        if total > _CONVINCING or (not has_last and error < _CLOSE):
+            upsampler = "bilinear" if is_bilinear else "nearest"
+            found.append(ChromaGrid(*_LAYOUTS[int(layout)], row[6:], upsampler))
+        elif has_last and offset >= 0 and is_libjpeg[n]:
+            steps = standard[n, 1].flatten().tolist()
+            found.append(ChromaGrid(*_LAYOUTS[int(offset)], steps, "bilinear"))
+        else:
+            found.append(None)
     return found
 
 

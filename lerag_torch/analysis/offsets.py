@@ -14,12 +14,12 @@ from torch import Tensor
 from ..jpeg.dct import BLOCK, block_dct, block_idct, dct_matrix
 from ..jpeg.steps import (
     BINS_PER_LEVEL,
+    LARGEST_STEP,
     LOW_FREQUENCIES,
     all_steps,
     histograms,
     off_lattice,
     standard_tables,
-    table_totals,
 )
 from ..support.buffers import constant
 from .windows import Windows
@@ -60,9 +60,16 @@ def scores_of(windows: Windows, last: Tensor | None) -> Tensor:
 
 def table_scores(coefficients: Tensor, component: int) -> Tensor:
     """From `ROBUST` coefficients (P, N, F) on a grid: a z-score for each of `standard_tables`."""
+    tables = standard_tables(component, coefficients)[:, ROBUST]
+    return period_scores(coefficients, tables.expand(len(coefficients), -1, -1))
+
+
+def period_scores(coefficients: Tensor, periods: Tensor) -> Tensor:
+    """The same for any lattices (P, T, F), whose steps need not be whole."""
     sums, totals = _sums(histograms(coefficients.abs() * BINS_PER_LEVEL + 0.5, _BINS))
-    tables = standard_tables(component, sums)[:, ROBUST]
-    return table_totals(sums / (totals / 2 + 4).sqrt(), tables) / math.sqrt(len(ROBUST))
+    scores, places = sums / (totals / 2 + 4).sqrt(), (periods.mT - 1).clamp(0, LARGEST_STEP - 1)
+    below, above = (scores.gather(2, each.long()) for each in (places.floor(), places.ceil()))
+    return below.lerp(above, places.frac()).sum(1) / math.sqrt(len(ROBUST))
 
 
 def _sums(counts: Tensor) -> tuple[Tensor, Tensor]:

@@ -36,7 +36,7 @@ _COMMON_KERNELS, _RIVAL = 4, 0.6
 # Under this mean of cos(2 pi c / step), rounding would get too many indices wrong.
 _CLEAR = 0.22
 # The picture's own edges are taken for the source's if the fit puts them this near, in samples.
-_NEAR_EDGE = 0.12
+NEAR_EDGE = 0.12
 
 
 class Resized(NamedTuple):
@@ -53,7 +53,7 @@ def find_resizes(
     if not (probes := [probe for probe in probes if min(probe.box[2:]) >= _SMALLEST]):
         return {}
     middles = [_busiest(sheets[p.number], p.box, _PROFILED, p.origin) for p in probes]
-    places = [_places(sheets[p.number], box) for p, box in zip(probes, middles, strict=True)]
+    places = [busy_places(sheets[p.number], box) for p, box in zip(probes, middles, strict=True)]
     patches = Patches.of(survey, probes, [each[:1] for each in places], _PATCH)
     geometry, promise = _best_guess(survey, sheets, probes, middles, patches)
     if not (some := [n for n, value in enumerate(promise.tolist()) if value > _PROMISING]):
@@ -66,12 +66,12 @@ def find_resizes(
     geometry, table = _with_best_kernel(first, geometry, _COMMON_KERNELS)
     rounds = [places]
     if any(max(probe.box[2:]) > _PROFILED for probe in probes):
-        rounds.append([_places(sheets[probe.number], probe.box) for probe in probes])
+        rounds.append([busy_places(sheets[probe.number], probe.box) for probe in probes])
     for corners in rounds:
         patches = Patches.of(survey, probes, corners, _PATCH)
         for _ in range(_REFINEMENTS):
             geometry = patches.refined(geometry, table, _SAMPLES)
-    snapped = geometry.snapped(_boxes(probes, table), _NEAR_EDGE)
+    snapped = geometry.snapped(boxes_of(probes, table), NEAR_EDGE)
     geometry = _with_best_kernel(first, snapped, len(KERNELS))[0]
 
     found = _verified(patches, geometry, probes)
@@ -80,7 +80,7 @@ def find_resizes(
     )
 
 
-def _boxes(probes: Sequence[Probe], like: Tensor) -> Tensor:
+def boxes_of(probes: Sequence[Probe], like: Tensor) -> Tensor:
     return like.new_tensor([probe.box for probe in probes]).view(-1, 2, 2)
 
 
@@ -103,7 +103,7 @@ def _best_guess(
     phases = phases + luma.new_tensor([box[:2] for box in middles])[:, None]
 
     # The best also with a round scale, and with its ends on the box's.
-    corner, extent = _boxes(probes, luma)[:, None].unbind(2)
+    corner, extent = boxes_of(probes, luma)[:, None].unbind(2)
     middle = luma.new_tensor([(b.top + b.height / 2, b.left + b.width / 2) for b in middles])[
         :, None
     ]
@@ -198,7 +198,7 @@ def _with_chroma(
     saves = [each.save for each in found.values()]
     resizes = [save._resize for save in saves if save._resize]
     patches = Patches.of(
-        survey, list(found), [[each] for each in places], _PATCH * 3 // 2, of_chroma=True
+        survey, list(found), [[each] for each in places], _PATCH * 3 // 2, components=slice(1, 3)
     )
     scales, phases = (patches.pixels.new_tensor([each[n] for each in resizes]) for n in (0, 1))
     kernels = torch.tensor([KERNELS.index(each.kernel) for each in resizes], device=survey.device)
@@ -221,7 +221,7 @@ def _with_chroma(
     return found
 
 
-def _places(sheet: Sheet, box: Box) -> list[tuple[int, int]]:
+def busy_places(sheet: Sheet, box: Box) -> list[tuple[int, int]]:
     """The middles of busy patches: anywhere in a box, then towards two opposite corners."""
     rows, columns = box.height * 2 // 5, box.width * 2 // 5
     parts = (

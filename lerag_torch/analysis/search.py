@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +23,7 @@ from .extents import Part, find_extents
 from .grids import as_table, find_grids
 from .offsets import requantized
 from .resizes import find_resizes
+from .solving import Solve, try_solving
 from .survey import Estimate, Survey, has_own_luma, map_damage
 from .warps import Locate, find_warps
 from .windows import Probe, last_tables, luma_windows
@@ -36,22 +38,31 @@ _SUSPECT, _MAYBE, _LARGE = -0.5, -1.5, 2_000_000
 _SURE = 2.0
 
 
+class Networks(NamedTuple):
+    """The trained parts that the search asks."""
+
+    estimate: Estimate
+    locate: Locate
+    solve: Solve
+
+
 @torch.no_grad()
 def find_facts(
-    picture: Picture, estimate: Estimate, locate: Locate, like: Tensor
+    picture: Picture, networks: Networks, like: Tensor
 ) -> tuple[list[Findings], DamageMap]:
     """The facts about each image, and the map of the damage from before its last save.
 
-    The work is done on the device of `like`, and both networks are given its dtype.
+    The work is done on the device of `like`, and the networks are given its dtype.
     """
     with without_autocast(like.device):
-        search = _Search(picture, estimate, locate, like)
+        search = _Search(picture, networks, like)
         return search.run(), search.map
 
 
 class _Search:
-    def __init__(self, picture: Picture, estimate: Estimate, locate: Locate, like: Tensor) -> None:
-        self.picture, self.estimate, self.locate, self.like = picture, estimate, locate, like
+    def __init__(self, picture: Picture, networks: Networks, like: Tensor) -> None:
+        self.picture, self.like = picture, like
+        self.estimate, self.locate, self.solve = networks
         self.survey, self.whole = Survey(picture, like.device), Box(0, 0, *picture.size)
         self.edges = [each.cpu().numpy() for each in self.survey.edges()]
         self.last_saves = _stated(picture)
@@ -84,6 +95,12 @@ class _Search:
                     probe, Finding(probe.box, (*probe.saves, save), unfitted=unfitted), parts
                 )
         parts |= self._beneath_grids()
+        twice = {
+            probe: part
+            for probe, part in parts.items()
+            if len(part.saves) == 2 and part.saves[0] == self.last_saves[probe.number]
+        }
+        parts |= try_solving(self.survey, self.sheets, self.solve, twice, self.like)
         return [self._findings(number, parts) for number in range(len(self.picture))]
 
     def _findings(self, number: int, parts: dict[Probe, Finding]) -> Findings:

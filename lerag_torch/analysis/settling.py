@@ -8,11 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..jpeg.dct import BLOCK, block_dct, dct_matrix
+from ..jpeg.resizing import KERNELS, responses
 from ..jpeg.sampling import downsample
 from ..jpeg.steps import distinct, standard_tables
 from ..jpeg.warping import Warp, refined
 from ..support.buffers import constant
-from .offsets import ROBUST, ROBUST_SIDE, table_scores
+from .offsets import ROBUST, ROBUST_SIDE, period_scores, table_scores
 
 # In samples: the shift by which slopes are measured, and the length that is the unit of a stretch.
 _NUDGE, _LEVER = 0.5, 100
@@ -21,16 +22,19 @@ _NEWTON_STEPS, _NOISE = 3, 2.0
 _SHOWING, _ONLY_ZEROS = 3.0, 1e4
 # Finer steps are lost in the noise, and fit anything.
 _FINEST_QUALITY = 85
-# Blur shrinks coefficients, so a finer table may score a little more than the true one. But people
-# choose round qualities, and chroma mostly has luma's.
+# Blur shrinks coefficients, the finer ones the more. These kernels span the usual amounts of it.
+_KERNELS = [KERNELS.index(each) for each in ("lanczos", "bicubic", "bilinear", "triangle")]
+# Neighbouring tables score nearly alike. But people choose round qualities, and chroma mostly has
+# luma's.
 _ROUND_SHARE, _OTHER_FACTOR, _OTHER_SCORE = 0.08, 2.0, 6.0
 
 
 class Settled(NamedTuple):
-    """P grids, their tables (P, 2, 64), and luma's score for its table in standard deviations."""
+    """P grids, their tables (P, 2, 64) and kernels, and luma's score in standard deviations."""
 
     warp: Warp
     tables: Tensor
+    kernel: Tensor
     score: Tensor
 
 
@@ -47,22 +51,33 @@ def settled(planes: Tensor, ends: Tensor, warp: Warp, size: tuple[int, int]) -> 
     pixels = warp(middles[None])
     is_seen = ((pixels > BLOCK / 2) & (pixels < ends[:, None, None] - BLOCK / 2)).all(3)
     standard = [standard_tables(component, planes) for component in (0, 1)]
-    finer = refined(planes)
+    finer, periods = refined(planes), _periods(warp, standard[0])
+    every = torch.arange(len(planes), device=planes.device)
     for _ in range(_NEWTON_STEPS):
         blocks = _nudged_blocks(finer[:, :1], warp, size) * is_seen.flatten(1)[:, None, :, None]
-        of_luma, score = _luma_table(blocks[:, 0])
-        costs = _costs(blocks, standard[0][of_luma].where(score[:, None] > _SHOWING, _ONLY_ZEROS))
+        best, score = _luma_lattice(blocks[:, 0], periods)
+        costs = _costs(blocks, periods[every, best].where(score[:, None] > _SHOWING, _ONLY_ZEROS))
         warp = _newton_step(warp, costs, middles.flatten(0, 1))
 
     source = warp.sample_refined(finer, size)
     luma = distinct((block_dct(source[:, 0]) * is_seen[..., None]).flatten(1, 2))
-    of_luma, score = _luma_table(luma[..., ROBUST])
-    of_chroma = of_luma
+    best, score = _luma_lattice(luma[..., ROBUST], periods)
+    kernel = best.new_tensor(_KERNELS)[best // len(standard[0])]
+    of_luma = of_chroma = best % len(standard[0])
     if planes.shape[1] == 3:
         is_seen = (is_seen[:, ::2, ::2] & is_seen[:, 1::2, 1::2])[:, None, ..., None]
         chroma = (block_dct(downsample(source[:, 1:], (2, 2))) * is_seen).flatten(1, 3)
         of_chroma = _chroma_table(distinct(chroma)[..., ROBUST], of_luma)
-    return Settled(warp, torch.stack([standard[0][of_luma], standard[1][of_chroma]], 1), score)
+    tables = torch.stack([standard[0][of_luma], standard[1][of_chroma]], 1)
+    return Settled(warp, tables, kernel, score)
+
+
+def _periods(warp: Warp, tables: Tensor) -> Tensor:
+    """(P, kernels * tables, low frequencies): the steps of each table, after each kernel's blur."""
+    scales = warp.matrix.square().sum(1).sqrt().mean(1).repeat_interleave(len(_KERNELS))
+    kept = responses(scales, torch.tensor(_KERNELS * len(warp.matrix), device=scales.device))
+    gains = (kept[:, :, None] * kept[:, None]).view(len(warp.matrix), -1, 1, 64)
+    return (gains * tables)[..., ROBUST].flatten(1, 2)
 
 
 def _nudged_blocks(luma: Tensor, warp: Warp, size: tuple[int, int]) -> Tensor:
@@ -88,9 +103,9 @@ def _nudged_basis(side: int, like: Tensor) -> Tensor:
     return waves @ (sampling / sampling.sum(2, keepdim=True))
 
 
-def _costs(blocks: Tensor, tables: Tensor) -> Tensor:
+def _costs(blocks: Tensor, periods: Tensor) -> Tensor:
     """How far each block lies from the lattice."""
-    period = tables[:, None, None, ROBUST] / math.pi
+    period = periods[:, None, None] / math.pi
     return (((blocks / period).sin() * period).square() + _NOISE**2).log().sum(3)
 
 
@@ -109,9 +124,9 @@ def _newton_step(warp: Warp, costs: Tensor, middles: Tensor) -> Warp:
     return Warp(warp.matrix + warp.matrix @ step[..., 1:] / _LEVER, warp(step[..., 0]))
 
 
-def _luma_table(low: Tensor) -> tuple[Tensor, Tensor]:
-    """For coefficients (P, n, low frequencies): which of `standard_tables` fits, and its score."""
-    scores = table_scores(low, 0)
+def _luma_lattice(low: Tensor, periods: Tensor) -> tuple[Tensor, Tensor]:
+    """For coefficients (P, n, low frequencies): which of the `periods` fit, and their score."""
+    scores = period_scores(low, periods)
     numbers = torch.arange(scores.shape[1], device=low.device)
     favoured = scores + scores.clamp(min=0) * _ROUND_SHARE * (numbers % 5 == 0)
     best = favoured.where(_is_coarse(numbers), -math.inf).argmax(1, keepdim=True)

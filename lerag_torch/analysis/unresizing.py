@@ -20,6 +20,7 @@ _SMOOTHING, _RIM = 0.003, 1.8
 _NUDGE, _LONGEST_STEP = 0.05, 0.6
 _CLIPPED, _LEAST_UNCLIPPED, _TYPICAL_ERROR = 125.5, 0.25, 4.0
 _BUSY = 8.0
+_LUMA = slice(1)
 _FIRST_STEPPED = KERNELS.index("nearest")
 
 
@@ -66,7 +67,7 @@ class Patches(NamedTuple):
         probes: Sequence[Probe],
         middles: Sequence[Sequence[Corner]],
         side: int,
-        of_chroma: bool = False,
+        components: slice = _LUMA,
     ) -> "Patches":
         """Around some places in each probe's box."""
         windows = [
@@ -79,7 +80,7 @@ class Patches(NamedTuple):
             planes = torch.cat([planes, cut(survey.chroma, windows, (side, side))], 1)
             colours = pixel_changes(planes)
         clipped = ((colours + 0.5).abs().amax(1, True) > _CLIPPED).float()
-        pixels = planes[:, 1:] if of_chroma else planes[:, :1]
+        pixels = planes[:, components]
         corners = pixels.new_tensor([window.corner for window in windows])
         sides = pixels.new_tensor([(w.box[:2], (w.box.bottom, w.box.right)) for w in windows])
         fields = (pixels, corners, sides - corners[:, None], clipped)
@@ -93,15 +94,15 @@ class Patches(NamedTuple):
         """Each probe's, for so many guesses."""
         return Patches(*(each.repeat_interleave(count, 0) for each in self))
 
-    def inverted(self, geometry: Geometry, samples: int) -> "Source":
-        """The source that each guess implies, of so many samples a side."""
+    def inverted(self, geometry: Geometry, samples: int, unit: int = BLOCK) -> "Source":
+        """The source that each guess implies: so many samples a side, from a corner of a unit."""
         count, side = self.pixels.shape[1], self.pixels.shape[-1]
         scales, phases, kernel = (each.repeat_interleave(count, 0) for each in geometry)
         lower, upper = self.limits.flatten(0, 1).unbind(1)
         # As much as the samples can hold, near the patch's middle and inside its box.
         span = (scales * samples).clamp(max=side)
         start = ((side - span) / 2).minimum(upper - span).maximum(lower).clamp(min=0) + 0.5
-        phases = start - (start - phases + self.corners.flatten(0, 1)).remainder(BLOCK * scales)
+        phases = start - (start - phases + self.corners.flatten(0, 1)).remainder(unit * scales)
         start = phases.maximum(lower).clamp(min=0)
         stop = (phases + scales * samples).minimum(upper).clamp(max=side)
         axes = [Axis(scales[:, n], phases[:, n], start[:, n], stop[:, n], kernel) for n in (0, 1)]
@@ -124,8 +125,12 @@ class Patches(NamedTuple):
         # A kernel with steps has no slope, so its smooth twin stands in.
         smooth = geometry.kernel.where(geometry.kernel < _FIRST_STEPPED, KERNELS.index("area"))
         source = self.inverted(geometry._replace(kernel=smooth), samples)
-        (down, across), decoded = source.forwards, source.decoded(table)
-        side, count = self.pixels.shape[-1], len(table)
+        return self.fitted_to(source.decoded(table), source, geometry)
+
+    def fitted_to(self, decoded: Tensor, source: "Source", geometry: Geometry) -> Geometry:
+        """The same step, for any guess at the first save's pixels."""
+        (down, across), samples = source.forwards, decoded.shape[-1]
+        side, count = self.pixels.shape[-1], len(self.pixels)
         slopes = [
             (axis._replace(phase=axis.phase + _NUDGE).forward(side, samples) - forward) / _NUDGE
             for axis, forward in zip(source.axes, source.forwards, strict=True)
@@ -139,7 +144,7 @@ class Patches(NamedTuple):
         middle = self.corners.mean(1) + side / 2
         reach = (self.corners - self.corners.mean(1, keepdim=True)).abs().amax(1) + side / 4
         place = (
-            torch.arange(side, device=table.device)
+            torch.arange(side, device=decoded.device)
             + 0.5
             + (self.corners - middle[:, None])[..., None]
         )

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..history.damage_map import CELL
 from ..history.record import Box, Compression, Corner, Resize
 from ..jpeg.dct import BLOCK
+from ..jpeg.resizing import KERNELS
 from ..jpeg.warping import Warp, covering, matrix_of
 from ..support.windows import Window, cut, inside, largest
 from .grids import as_save, as_table
@@ -26,7 +27,7 @@ _UNIT = 2 * BLOCK
 # In pixels. The middle of a box is searched, and says too little about the corners of a larger one.
 _SMALLEST, _SEARCHED, _LARGEST = 96, 512, 2048
 # In standard deviations: of the locator's guesses along each axis, and of the lattice.
-_LUMA_SCORE, _CHROMA_SCORE, _LATTICE_SCORE = 5.0, 1.8, 6.0
+_LUMA_SCORE, _CHROMA_SCORE, _SURE_CHROMA_SCORE, _LATTICE_SCORE = 5.0, 1.8, 3.0, 6.0
 # A turn counts if it moves the ends of the searched part by this many pixels: in the locator's
 # rough grid, and in the settled one.
 _LEAST_ROUGH_TURN, _LEAST_TURN = 0.75, 0.25
@@ -55,15 +56,17 @@ def find_warps(survey: Survey, locate: Locate, probes: Sequence[Probe]) -> dict[
     )
     resizes, spans = zip(*rough, strict=True)
     warp, span = Warp.of_resizes(resizes, planes), largest(spans)
-    warp, tables, score = settled(planes[some], planes.new_tensor(ends), warp, span)
+    warp, tables, kernel, score = settled(planes[some], planes.new_tensor(ends), warp, span)
     found = {}
-    for n, row in zip(some, _rows(warp, score, tables), strict=True):
+    for n, row in zip(some, _rows(warp, score, tables, kernel), strict=True):
         if row[6] > _LATTICE_SCORE:
-            save, chroma = as_save((0, 0), as_table(row[7:71]), "faint"), as_table(row[71:])
+            save, chroma = as_save((0, 0), as_table(row[7:71]), "faint"), as_table(row[71:135])
+            resize = _as_resize(row, windows[n].size, _LEAST_TURN).moved(*windows[n].corner)
+            save = replace(save, _resize=resize._replace(kernel=KERNELS[int(row[135])]))
             if planes.shape[1] == 3 and rows[n][7] > _CHROMA_SCORE:
                 save = replace(save, tables=(*save.tables, chroma, chroma), subsampling="4:2:0")
-            resize = _as_resize(row, windows[n].size, _LEAST_TURN).moved(*windows[n].corner)
-            found[probes[n]] = replace(save, _resize=resize)
+                save = replace(save, _is_chroma_weak=rows[n][7] < _SURE_CHROMA_SCORE)
+            found[probes[n]] = save
     return found
 
 

@@ -22,7 +22,7 @@ def add_commands(commands: Commands) -> None:
     add = parser.add_argument
     add(
         "--model",
-        choices=("decoder", "paper", "grid-free", "estimator", "locator", "texture"),
+        choices=("decoder", "paper", "grid-free", "estimator", "locator", "solver", "texture"),
         default="decoder",
         help=_MODELS,
     )

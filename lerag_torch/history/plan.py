@@ -18,6 +18,14 @@ class ThroughBins(NamedTuple):
     from_plain: bool = False
 
 
+class ThroughBoth(NamedTuple):
+    """Solve for the indices of a save that fit the bins of the last, and decode those."""
+
+    box: Box
+    save: Compression
+    last: Compression
+
+
 class UnderLimits(NamedTuple):
     """Run the grid-free restorer.
 
@@ -54,7 +62,7 @@ class WithGrain(NamedTuple):
     offset: Corner
 
 
-Step = ThroughBins | UnderLimits | WithGrain
+Step = ThroughBins | ThroughBoth | UnderLimits | WithGrain
 
 
 class Plan(NamedTuple):

@@ -75,6 +75,23 @@ class Resize(NamedTuple):
         """The same elsewhere, by today's pixels."""
         return self._replace(phases=(self.phases[0] + down, self.phases[1] + across))
 
+    def before(self, box: Box, unit: Corner) -> "Resize":
+        """From the last corner of a unit before an upright box, to that box."""
+        down, across = (
+            # Half a sample of slack, or a fit that is a hair early would add an empty unit.
+            scale / 2 - (start - phase + scale / 2) % (side * scale)
+            for start, scale, phase, side in zip(box, self.scales, self.phases, unit, strict=False)
+        )
+        return self._replace(phases=(down, across))
+
+    def source_of(self, size: Corner) -> Corner:
+        """The samples from the earlier grid's corner to the end of so many pixels."""
+        rows, columns = (
+            max(round((side - phase) / scale), 1)
+            for side, scale, phase in zip(size, self.scales, self.phases, strict=True)
+        )
+        return rows, columns
+
 
 @dataclass(frozen=True)
 class Compression:
@@ -103,6 +120,16 @@ class Compression:
     _resize: Resize | None = field(default=None, repr=False, compare=False)
     # A later change of brightness or contrast has moved the blocks' means off their lattice.
     _is_relit: bool = field(default=False, repr=False, compare=False)
+    # Its chroma's grid showed so weakly that it may be chance.
+    _is_chroma_weak: bool = field(default=False, repr=False, compare=False)
+    # If the solver was tried, for luma and any chroma: its expected error, over about that
+    # which this save did.
+    _doubts: tuple[float, ...] = field(default=(), repr=False, compare=False)
+
+    @property
+    def _placement(self) -> Resize:
+        """Its resize, or one that only moves its grid to its offset."""
+        return self._resize or Resize((1.0, 1.0), self.offset, "bilinear")
 
     def shares_grid(self, other: "Compression") -> bool:
         """Whether the two saves' blocks coincide."""

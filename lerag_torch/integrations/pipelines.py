@@ -77,7 +77,8 @@ class Restore(nn.Module):
         self.model = decoder or parts.decoder
         parts.requires_grad_(False)
         # Not submodules, so that a `state_dict` holds only what can be trained.
-        self._frozen = {(torch.device("cpu"), torch.float32): (parts.grid_free, parts.estimator)}
+        frozen = (parts.grid_free, parts.estimator, parts.solver)
+        self._frozen = {(torch.device("cpu"), torch.float32): frozen}
         self.quality, self.tables, self.subsampling = quality, tables, subsampling
         self.strength, self.texture = strength, texture
 
@@ -124,8 +125,8 @@ class Restore(nn.Module):
     def _by_history(self, batch: Tensor) -> Tensor:
         if (key := (batch.device, self.model.luma.dtype)) not in self._frozen:
             with torch.inference_mode(False):
-                grid_free, estimator = copy.deepcopy(next(iter(self._frozen.values())))
-                self._frozen[key] = grid_free.to(*key), estimator.to(*key)
+                grid_free, estimator, solver = copy.deepcopy(next(iter(self._frozen.values())))
+                self._frozen[key] = grid_free.to(*key), estimator.to(*key), solver.to(*key)
         restorer = Restorer(self.model, *self._frozen[key])
         histories = list(map(self._told, restorer.analyse(batch))) if self.subsampling else None
         return restorer(batch, histories, self.strength, self.texture)

@@ -1,5 +1,6 @@
 """Resizes as pairs of matrices, `Y = D X A'`, and their least-squares inverses."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -24,7 +25,7 @@ _KERNELS = {
     "box": (_NEAREST, 0, 0, True),
 }
 KERNELS = tuple(_KERNELS)
-_TAPS = 10
+_TAPS, _LOBES = 10, 4
 # Keeps an inverse's far entries from fading into denormals, which slow a CPU many times over.
 _FLOOR = 1e-9
 
@@ -41,6 +42,17 @@ class Axis(NamedTuple):
     start: Tensor
     stop: Tensor
     kernel: Tensor
+
+    @classmethod
+    def of(cls, places: Tensor, kernel: Tensor) -> "Axis":
+        """From the first four fields side by side, (J, 4)."""
+        scale, phase, start, stop = places.unbind(1)
+        return cls(scale, phase, start, stop, kernel)
+
+    @property
+    def places(self) -> Tensor:
+        """The inverse of `of`."""
+        return torch.stack(self[:4], 1)
 
     def forward(self, pixels: int, samples: int) -> Tensor:
         """The matrix (J, pixels, samples). Pixels that show no source have rows of zeros."""
@@ -74,6 +86,18 @@ class Axis(NamedTuple):
         inverse = torch.linalg.solve_triangular(factor.mT, half, upper=True)
         return inverse.gather(1, place.clamp(first, last).long()[..., None].expand_as(inverse))
 
+    def backward(self, pixels: int, samples: int) -> Tensor:
+        """(J, samples, pixels): plain interpolation. Samples beyond the pixels repeat the last."""
+        scale, phase, start, stop, _ = (each[:, None, None] for each in self)
+        middles = torch.arange(samples, dtype=scale.dtype, device=scale.device)[:, None] + 0.5
+        first, last = (start - 0.5).floor() + 1, (stop - 0.5).ceil() - 1
+        centres = (phase + scale * middles - 0.5).clamp(first, last)
+        taps = centres.floor() + (torch.arange(2 * _LOBES, device=scale.device) - _LOBES + 1)
+        weights = (taps - centres).sinc() * ((taps - centres) / _LOBES).sinc()
+        places = taps.clamp(first, last).clamp(0, pixels - 1).long()
+        matrix = weights.new_zeros(len(scale), samples, pixels)
+        return matrix.scatter_add_(2, places, weights / weights.sum(2, keepdim=True))
+
     def blocks(self, pixels: int, samples: int) -> Tensor:
         """(J, samples / 8, pixels): 1 where a pixel shows a block of the source."""
         scale, phase, start, stop, _ = (each[:, None, None] for each in self)
@@ -96,6 +120,14 @@ def apply(down: Tensor, planes: Tensor, across: Tensor) -> Tensor:
     """`down @ planes @ across'` for (J, P, H, W)."""
     wide = exact_matmul(planes.flatten(1, 2), across.mT).unflatten(1, planes.shape[1:3])
     return exact_matmul(down[:, None], wide)
+
+
+def responses(scales: Tensor, kernels: Tensor) -> Tensor:
+    """(J, 8): the share of each of a block's frequencies that is left after J resizes."""
+    offsets = torch.linspace(-_TAPS / 2, _TAPS / 2, 161, dtype=scales.dtype, device=scales.device)
+    weights = _weights(offsets.expand(len(scales), 1, -1), scales[:, None, None], kernels)[:, 0]
+    frequencies = torch.arange(BLOCK, dtype=scales.dtype, device=scales.device) * (math.pi / BLOCK)
+    return weights @ (offsets[:, None] * frequencies).cos() / weights.sum(1, keepdim=True)
 
 
 def _weights(offsets: Tensor, scale: Tensor, kernel: Tensor) -> Tensor:

@@ -9,16 +9,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..history.damage_map import DamageMap
-from ..history.plan import Plan, ThroughBins, UnderLimits, WithGrain
+from ..history.plan import Plan, ThroughBins, ThroughBoth, UnderLimits, WithGrain
 from ..picture import Picture
 from ..support.windows import in_batches, paste
-from . import through_bins, under_limits, with_grain
+from . import through_bins, through_both, under_limits, with_grain
 from .components import Rates, restore_components, to_image
 from .decoder import LERaG
 from .grid_free import GridFree
+from .solver import Solver
 from .texture import Grain
 
-Job = TypeVar("Job", through_bins.Job, under_limits.Job, with_grain.Job)
+Job = TypeVar("Job", through_bins.Job, through_both.Job, under_limits.Job, with_grain.Job)
 
 _RIM = 2
 
@@ -28,6 +29,7 @@ class Models(NamedTuple):
 
     decoder: LERaG
     grid_free: GridFree | None = None
+    solver: Solver | None = None
 
 
 def carry_out(
@@ -41,7 +43,7 @@ def carry_out(
 
     `found` is needed if a plan `reads_map`. `rates` are the whole file's, when this is a tile.
     """
-    decoder, grid_free = models
+    decoder, grid_free, solver = models
     decodes = [plan.decodes_file for plan in plans]
     is_all = all(decodes) and not any(plan.steps or plan.share < 1 for plan in plans)
     if any(decodes):
@@ -60,6 +62,12 @@ def carry_out(
         for jobs in _batches(on_grids, decoder.takes_mixed_sizes):
             parts, trusted = through_bins.through_bins(decoder, images, plain, jobs)
             windows = [job.window for job in jobs]
+            images, trust = paste(images, parts, windows), paste(trust, trusted, windows)
+        unsolved = [through_both.Job(n, s) for n, s in steps if isinstance(s, ThroughBoth)]
+        for pairs in _batches(unsolved, decoder.takes_mixed_sizes):
+            assert solver is not None
+            parts, trusted = through_both.through_both(decoder, solver, images, picture, pairs)
+            windows = [job.window for job in pairs]
             images, trust = paste(images, parts, windows), paste(trust, trusted, windows)
         off_grids = [under_limits.Job(n, s) for n, s in steps if isinstance(s, UnderLimits)]
         for others in _batches(off_grids, True):
@@ -94,7 +102,9 @@ def _for_each(values: Sequence[float], like: Tensor) -> Tensor:
 def _batches(jobs: Sequence[Job], mixes_sizes: bool) -> Iterator[list[Job]]:
     groups: dict[Hashable, list[Job]] = defaultdict(list)
     for job in jobs:
-        own_size = job.source_size if isinstance(job, through_bins.Job) else job.size
+        own_size = (
+            job.source_size if isinstance(job, through_bins.Job | through_both.Job) else job.size
+        )
         groups[job.kind, None if mixes_sizes else own_size].append(job)
     for group in groups.values():
         yield from in_batches(group, lambda job: job.size)

@@ -50,25 +50,12 @@ class Job(NamedTuple):
         """From the last corner of a unit before the box, to the box."""
         resize = self.step.save._resize
         assert resize is not None
-        phases = [
-            # Half a sample of slack, or a fit that is a hair early would add an empty unit.
-            scale / 2 - (start - phase + scale / 2) % (unit * scale)
-            for start, scale, phase, unit in zip(
-                self.step.box, *resize[:2], self._unit, strict=False
-            )
-        ]
-        return resize._replace(phases=(phases[0], phases[1]))
+        return resize.before(self.step.box, self._unit)
 
     @property
     def source_size(self) -> Corner:
         """Of the JPEG that is recovered."""
-        if self.step.save._resize is None:
-            return self.size
-        rows, columns = (
-            max(round((side - phase) / scale), 1)
-            for side, scale, phase in zip(self.size, *self.resize[:2], strict=True)
-        )
-        return rows, columns
+        return self.size if self.step.save._resize is None else self.resize.source_of(self.size)
 
     @property
     def kind(self) -> Hashable:

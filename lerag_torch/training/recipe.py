@@ -34,7 +34,7 @@ class Recipe:
     @property
     def parts(self) -> tuple[str, ...]:
         """The kinds of crop that it learns from."""
-        if self.model in ("estimator", "locator"):
+        if self.model in ("estimator", "locator", "solver"):
             return ("joint",)
         if self.model in ("paper", "texture"):
             return ("luma",)

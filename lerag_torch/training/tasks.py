@@ -19,6 +19,7 @@ from ..model.presets.paper import PaperLoop
 from ..model.presets.paper_fit import PaperFit
 from ..model.presets.soft_limits import SoftLimitLoop
 from ..model.presets.trained import TrainedLoop
+from ..model.solver import Solver
 from ..model.storage import files
 from ..model.texture import Texture
 from .crops import Crops
@@ -30,6 +31,7 @@ from .lessons import Task
 from .locator_task import LocatorTask
 from .recipe import PARTS, Recipe
 from .reshaping import deepened, load_what_fits, reshaped
+from .solver_task import SolverTask
 from .texture_task import TextureTask
 
 _SAMPLE_CROPS, _SAMPLE_SIDE = 192, 64
@@ -46,6 +48,9 @@ def prepare(
     if recipe.model == "locator":
         estimator = Estimator.from_weights(recipe.init) if recipe.init else Estimator.from_weights()
         return LocatorTask(estimator.to(device)), estimator.locator
+    if recipe.model == "solver":
+        solver = Solver.from_weights(recipe.init) if recipe.init else Solver()
+        return SolverTask(solver.to(device)), solver
     if recipe.model == "texture":
         texture = Texture.from_weights(recipe.init) if recipe.init else Texture()
         return TextureTask(texture.to(device), _decoder(recipe.preset).to(device)), texture

@@ -16,7 +16,7 @@ from ...jpeg.dct import block_dct
 from ...jpeg.extent import Extent
 from ..layers.cells import CELL_AREA, add_blocks, blocks_to_features, linear
 from ..layers.polish import Polish
-from ..layers.trained_stage import TrainedEstimate, TrainedMemory
+from ..layers.trained_stage import TrainedEstimate
 from .architecture import Architecture
 from .trained import TrainedLoop
 
@@ -80,10 +80,7 @@ class SoftLimitLoop(TrainedLoop):
         state = add_blocks(estimate.memory.state, blocks)
         if self.read_map is not None:
             state = state + self.read_map(hints.movedim(1, 3))
-        # The Laplacian's pull fades near 0, where unrounded indices change sign.
-        offsets = estimate.memory.offsets * indices.abs().clamp(max=1.0)
-        memory = TrainedMemory(offsets, state, estimate.memory.guide)
-        return estimate.advance(estimate.bins.pixels(offsets), memory)
+        return estimate.advance(estimate.planes, estimate.memory._replace(state=state))
 
     def finish(self, estimate: TrainedEstimate) -> TrainedEstimate:
         return estimate

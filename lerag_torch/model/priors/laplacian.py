@@ -4,6 +4,7 @@ Rates here are per quantization step, so they are the paper's mu times Q.
 """
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 
@@ -29,4 +30,5 @@ def mmse_offsets(indices: Tensor, rates: Tensor) -> Tensor:
     closed_form = 0.5 - 1 / safe + 1 / torch.expm1(safe)
     pull = torch.where(rates < 0.1, rates / 12 - rates**3 / 720, closed_form)
     is_ac = torch.arange(64, device=indices.device) > 0
-    return indices.sign() * -(pull * is_ac)
+    # The pull fades near 0, where unrounded indices change sign.
+    return indices.sign() * F.hardtanh(indices.abs(), 0.0, 1.0) * -(pull * is_ac)

@@ -25,9 +25,10 @@ FORMAT_VERSION = 3
 _HEADER_KEY = "lerag_torch"
 SHIPPED = Path(__file__).parents[2] / "weights"
 GRID_FREE, ESTIMATOR, TEXTURE, _RESTORER = "grid-free", "estimator", "texture", "restorer"
+SOLVER = "solver"
 # The part of a `Restorer` that each kind of file stands for.
 _PARTS = dict.fromkeys(("trained", "paper", "dictionary"), "decoder")
-_PARTS |= {GRID_FREE: "grid_free", ESTIMATOR: "estimator"}
+_PARTS |= {GRID_FREE: "grid_free", ESTIMATOR: "estimator", SOLVER: "solver"}
 
 # A kind, tensors, and a configuration.
 Described = tuple[str, dict[str, Tensor], dict[str, Any]]
@@ -78,8 +79,8 @@ def write_parts(path: PathLike, parts: dict[str, Described], overwrite: bool) ->
 
 def parts_in(path: PathLike) -> set[str]:
     """Which parts of a `Restorer` a file holds."""
-    kind = read_tensors(path, _RESTORER, *_PARTS)[0]
-    return set(_PARTS.values()) if kind == _RESTORER else {_PARTS[kind]}
+    kind, _, config = read_tensors(path, _RESTORER, *_PARTS)
+    return set(config) if kind == _RESTORER else {_PARTS[kind]}
 
 
 def preset_like(loops: Iterable[nn.Module]) -> str:
