@@ -230,3 +230,22 @@ def test_chroma_under_a_coarse_save_gets_a_grid_only_if_it_had_one(subsampling, 
     save = lerag.analyse(encode(image, quality=78)).compressions[-1]
     assert (save.quality, save.subsampling) == (60, found)
     assert save.offset == ((12, 5) if found else (4, 5))
+
+
+@pytest.mark.parametrize("name", JOURNEYS)
+def test_tiles_agree_and_no_outermost_line_is_worse(name):
+    first, edit, last = JOURNEYS[name]
+    original = scene("L")
+    damaged, truth = (
+        each.crop((0, 0, each.width - 3, each.height - 2))
+        for each in map(edit, (reopened(original, quality=first), original))
+    )
+    data = encode(damaged, quality=last)
+    whole, tiled = (lerag.restore(data, "fast", "cpu", tile_size=side) for side in (1024, 64))
+    assert is_solved(lerag.analyse(data)) and (whole - tiled).abs().max() < 1 / 255
+    for axis in (1, 2):
+        restored, plain = (
+            (each - tensor(truth)).square().mean(axis)[0, [0, -1]]
+            for each in (whole, pillow_decode(data))
+        )
+        assert (restored < 1.05 * plain).all()

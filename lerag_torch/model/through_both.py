@@ -1,5 +1,6 @@
 """Soft decoding of a save whose indices the solver finds under the bins of the last."""
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -22,6 +23,9 @@ from .components import restore_components, to_image
 from .decoder import LERaG
 from .solver import Solver
 from .through_bins import blend
+
+# In samples.
+_ON_EDGE = 0.01
 
 
 class Job(NamedTuple):
@@ -70,7 +74,7 @@ def through_both(
     jpeg = _first_file(saves, solution, [job.source_size for job in jobs])
     new = resized(saves, to_image(jpeg, restore_components(decoder, jpeg))).clamp(0, 1)
     new, trust = (each[..., : size[0], : size[1]] for each in (new, _trust(saves, solution)))
-    trust = trust * inside([_inner(job, picture.size) for job in jobs], size, images.device)
+    trust = trust * inside([_inner(job) for job in jobs], size, images.device)
     if missing := old.shape[1] - new.shape[1]:
         new = old + (new - component_changes(old)[:, :1])
         trust = F.pad(trust, (0, 0, 0, 0, 0, missing))
@@ -127,9 +131,15 @@ def _trust(saves: TwoSaves, solution: Solution) -> Tensor:
     return apply(down, blocks.detach(), across)
 
 
-def _inner(job: Job, size: Corner) -> Window:
-    """Without the outermost lines of a resized picture, which a browser blends with the page."""
-    box, rim = job.step.box, job.step.save._resize is not None
-    sides = (box.top + rim * (box.top > 0), box.left + rim * (box.left > 0))
-    ends = (box.bottom - rim * (box.bottom < size[0]), box.right - rim * (box.right < size[1]))
-    return job.window._replace(box=Box.between(*sides, *ends))
+def _inner(job: Job) -> Window:
+    """Without the outermost lines on which no sample ends. They show more than is solved for."""
+    box, (scales, phases, *_) = job.step.box, job.step.save._placement
+    edges = (box.top, box.left, box.bottom, box.right)
+    is_cut = [
+        abs(math.remainder((edge - phase) / scale, 1)) > _ON_EDGE
+        for edge, scale, phase in zip(edges, scales * 2, phases * 2, strict=True)
+    ]
+    sides = (
+        edge + step * moves for edge, step, moves in zip(edges, (1, 1, -1, -1), is_cut, strict=True)
+    )
+    return job.window._replace(box=Box.between(*sides))
