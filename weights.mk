@@ -45,7 +45,7 @@ best_level: start_best.safetensors
 
 solver:
 	$(TRAIN) --model solver --candidates 2 --batch 6 --crop 80 --learning-rate 0.003 --decay 0 \
-	    --steps 2000 --validate-every 400
+	    --steps 4400 --validate-every 400
 
 texture:
 	$(TRAIN) --model texture --preset fast --steps 4000 --batch 12 --crop 96 --learning-rate 0.003 \

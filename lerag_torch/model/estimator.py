@@ -11,7 +11,6 @@ from ..history.damage_map import LEAST_WEIGHT, DamageMap
 from ..jpeg.dct import BLOCK, block_dct, dct_atoms, to_blocks
 from ..jpeg.sampling import pad_to_multiple, repeat_edges
 from ..support.buffers import reuse, without_autocast
-from ..support.files import PathLike
 from .layers.cells import (
     CELL,
     CELL_AREA,
@@ -25,6 +24,7 @@ from .layers.cells import (
 )
 from .locator import Locator
 from .storage import files
+from .storage.part import Part
 
 _ATOMS, _FINE, _COARSE, _WIDE, _HEAD = 48, 40, 64, 64, 16
 # The layers that an estimator of format 2 lacks. As they are built, they change nothing.
@@ -57,13 +57,15 @@ class _Surroundings(nn.Module):
         return features + dealt[:, : features.shape[1], : features.shape[2]]
 
 
-class Estimator(nn.Module):
+class Estimator(Part):
     """Every cell votes, and flat or ambiguous cells learn to give their votes little weight.
 
     Shape:
         - planes: Y or YCbCr (B, C, H, W) in gray levels, from a corner of the last save's grid.
         - last_steps: (B, 64), that save's luma table, or 0 if it was lossless.
     """
+
+    kind = files.ESTIMATOR
 
     def __init__(self) -> None:
         super().__init__()
@@ -80,22 +82,6 @@ class Estimator(nn.Module):
         self.read_head, self.deal_head = linear(_FINE, _HEAD), linear(_COARSE, 4 * _HEAD)
         self.refine = linear(_HEAD, 1, gain=0.0)
         self.locator = Locator()
-
-    @classmethod
-    def from_weights(cls, path: PathLike = files.SHIPPED / "estimator.safetensors") -> "Estimator":
-        """The estimator in a file; by default, the shipped one."""
-        with files.loading(path, files.ESTIMATOR) as (_, tensors, _):
-            estimator = cls().float()
-            estimator.load_state_dict(tensors)
-        return estimator
-
-    def save_weights(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the parameters as safetensors."""
-        files.write_tensors(path, *self.described(), overwrite)
-
-    def described(self) -> files.Described:
-        """What a file holds of it."""
-        return files.ESTIMATOR, self.state_dict(), {}
 
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
         if f"{prefix}vote.weight" in state and f"{prefix}locator.atoms" not in state:

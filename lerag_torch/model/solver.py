@@ -16,10 +16,10 @@ from ..jpeg.dct import block_dct, block_idct
 from ..jpeg.sampling import downsample, interpolate
 from ..jpeg.two_saves import Factors, Passage, Solution, TwoSaves
 from ..support.buffers import without_autocast
-from ..support.files import PathLike
 from .layers.cells import convolve, linear
 from .priors.lattice import pull_into_bins, whole_numbers
 from .storage import files
+from .storage.part import Part
 
 _ROUNDS, _CHANNELS = 6, 32
 # Clipping costs as much to work out as half a round, and changes little from one to the next.
@@ -93,8 +93,10 @@ class _Round(nn.Module):
         return _Belief(mean, variance, anchor, pull, stiffness, state, slack)
 
 
-class Solver(nn.Module):
+class Solver(Part):
     """Luma and chroma share its weights. It also says how far to believe it, block by block."""
+
+    kind = files.SOLVER
 
     def __init__(self) -> None:
         super().__init__()
@@ -103,22 +105,6 @@ class Solver(nn.Module):
         self.rounds = nn.ModuleList(_Round() for _ in range(_ROUNDS))
         self.read_result = linear(_CHANNELS + 64 + 3, _CHANNELS)
         self.errors = linear(_CHANNELS, 2, gain=0.1)
-
-    @classmethod
-    def from_weights(cls, path: PathLike = files.SHIPPED / "solver.safetensors") -> "Solver":
-        """The solver in a file; by default, the shipped one."""
-        with files.loading(path, files.SOLVER) as (_, tensors, _):
-            solver = cls().float()
-            solver.load_state_dict(tensors)
-        return solver
-
-    def save_weights(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the parameters as safetensors."""
-        files.write_tensors(path, *self.described(), overwrite)
-
-    def described(self) -> files.Described:
-        """What a file holds of it."""
-        return files.SOLVER, self.state_dict(), {}
 
     def forward(self, saves: TwoSaves) -> Solution:
         with without_autocast(saves.planes.device):

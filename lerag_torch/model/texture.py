@@ -14,9 +14,9 @@ from ..jpeg.dct import BLOCK, block_dct, block_idct
 from ..jpeg.extent import Extent, edged
 from ..jpeg.sampling import repeat_edges
 from ..support.buffers import constant, reuse
-from ..support.files import PathLike
 from .layers.cells import add_linear_, linear, mixed
 from .storage import files
+from .storage.part import Part
 
 # In samples: the shifted grid, and a block for each convolution.
 REACH = 3 * BLOCK
@@ -46,7 +46,7 @@ class Expected(NamedTuple):
     grainy: Tensor
 
 
-class Texture(nn.Module):
+class Texture(Part):
     """Tells what a restored plane still lacks.
 
     Shape:
@@ -54,23 +54,13 @@ class Texture(nn.Module):
         - in_steps: its coefficients in those units, (B, H / 8, W / 8, 64).
     """
 
+    kind = files.TEXTURE
+
     def __init__(self) -> None:
         super().__init__()
         self.read, self.read_table = linear(3 * 64, _WIDTH), linear(64, _WIDTH + 65)
         self.mix = nn.ModuleList(nn.Conv2d(_WIDTH, _WIDTH, 3) for _ in range(2))
         self.write = linear(_WIDTH, 65, gain=0.3)
-
-    @classmethod
-    def from_weights(cls, path: PathLike = files.SHIPPED / "texture.safetensors") -> "Texture":
-        """The one in a file; by default, the shipped one."""
-        with files.loading(path, files.TEXTURE) as (_, tensors, _):
-            model = cls().float()
-            model.load_state_dict(tensors)
-        return model
-
-    def save_weights(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the parameters as safetensors."""
-        files.write_tensors(path, files.TEXTURE, self.state_dict(), {}, overwrite)
 
     def forward(
         self, planes: Tensor, in_steps: Tensor, steps: Tensor, extent: Extent | None = None

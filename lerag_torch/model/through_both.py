@@ -26,6 +26,7 @@ from .through_bins import blend
 
 # In samples.
 _ON_EDGE = 0.01
+_CUT_TRUST = 0.7
 
 
 class Job(NamedTuple):
@@ -127,8 +128,15 @@ def _trust(saves: TwoSaves, solution: Solution) -> Tensor:
         least = interpolate(each, saves.factors[0], "nearest").minimum(blocks)
         blocks = torch.cat([blocks, least, least], 1)
     sides = zip(saves.axes, saves.planes.shape[2:], saves.size, strict=True)
-    down, across = (axis.blocks(pixels, samples).mT for axis, pixels, samples in sides)
+    down, across = (_spread(axis, pixels, samples) for axis, pixels, samples in sides)
     return apply(down, blocks.detach(), across)
+
+
+def _spread(axis: Axis, pixels: int, samples: int) -> Tensor:
+    """From blocks to pixels. A block that was cut has lost pixels that would fix its indices."""
+    shown = axis.blocks(pixels, samples).mT
+    is_cut = shown.sum(1, keepdim=True) <= (BLOCK * axis.scale - 1)[:, None, None]
+    return shown.where(~is_cut, shown * _CUT_TRUST)
 
 
 def _inner(job: Job) -> Window:
