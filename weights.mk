@@ -9,8 +9,8 @@ START := 699d06c
 TRAIN = $(LERAG) train $(DATA)/train --validation $(DATA)/validation --threads 1 \
     -o $@.safetensors --log $@.csv
 
-UNCHANGED := best balanced fast grid_free_fast
-FILES := $(UNCHANGED) paper estimator grid_free_balanced solver texture
+UNCHANGED := best balanced fast
+FILES := $(UNCHANGED) paper estimator grid_free_balanced grid_free_fast solver texture
 .PHONY: all dictionary best_level $(FILES)
 .DELETE_ON_ERROR:
 
@@ -37,6 +37,11 @@ grid_free_balanced: start_grid_free_balanced.safetensors start_balanced.safetens
 	$(TRAIN) --model grid-free --part joint --init $< --teacher start_balanced.safetensors \
 	    --estimator estimator.safetensors --candidates 2 --batch 8 --crop 128 --reuse 8 \
 	    --learning-rate 0.0003 --decay 0 --steps 3200 --validate-every 640 --compile
+
+grid_free_fast: start_grid_free_fast.safetensors start_fast.safetensors estimator
+	$(TRAIN) --model grid-free --part joint --init $< --teacher start_fast.safetensors \
+	    --estimator estimator.safetensors --candidates 2 --batch 8 --crop 96 --reuse 4 \
+	    --learning-rate 0.001 --decay 0 --steps 5600 --validate-every 800 --seed 26 --compile
 
 # A larger `best`, which is not shipped. Its rate is level, so any number of steps will do.
 best_level: start_best.safetensors

@@ -50,6 +50,8 @@ ROUTES = {
     "pixels": (lambda image: image, None),
     "cropped": (lambda image: cropped(image, 3, 5), 90),
     "faint": (lambda image: cropped(image, 4, 4), 35),
+    "solved, cropped": (lambda image: cropped(image, 3, 5), 50),
+    "solved, shrunk": (lambda image: image.resize([side * 7 // 8 for side in image.size]), 80),
     "resized": (lambda image: image.resize([side * 5 // 4 for side in image.size]), None),
     "turned": (
         lambda image: image.rotate(3, 3).crop((8, 8, image.width - 8, image.height - 8)),
@@ -98,6 +100,13 @@ def losses(preset):
 def test_the_table_catches_a_dropped_graph_step(preset, monkeypatch):
     monkeypatch.setattr(TrainedGraphStep, "forward", lambda _, planes, *others: planes)
     assert max(losses(preset)) > TOLERANCE
+
+
+@pytest.mark.parametrize("route", ["solved, cropped", "solved, shrunk"])
+def test_the_table_catches_an_unused_solver(route, monkeypatch):
+    monkeypatch.setattr("lerag_torch.planner._MOST_DOUBTS", (0, 0))
+    case = ("balanced", route, "gray photo")
+    assert pinned()[case] - measured(*case) > TOLERANCE
 
 
 def test_the_table_catches_a_swapped_chroma_table(monkeypatch):
