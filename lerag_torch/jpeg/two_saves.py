@@ -112,7 +112,7 @@ class Passage:
             pixels, samples = saves.planes.shape[2 + side], saves.size[side]
             resize = axis.forward(pixels, samples)
             shown.append(resize.sum(2))
-            matrix = _in_blocks(_pooled(_spread(resize, first[side]), self.last[side]))
+            matrix = _in_blocks(_pooled(_spread(resize, axis, first[side]), self.last[side]))
             least, most = (each * first[side] for each in saves.scales)
             self.forwards.append(_band(matrix, self.count, self.last[side] / least))
             self.backwards.append(_band(matrix.mT, self.count, most / self.last[side]))
@@ -156,13 +156,16 @@ def _both(bands: Sequence[Band], planes: Tensor, squared: bool = False) -> Tenso
     return bands[1].transposed_product(bands[0].transposed_product(planes, squared), squared)
 
 
-def _spread(matrix: Tensor, factor: int) -> Tensor:
-    """`matrix` times libjpeg's upsampling."""
+def _spread(matrix: Tensor, axis: Axis, factor: int) -> Tensor:
+    """`matrix` times libjpeg's upsampling, which repeats the end of each picture's last unit."""
     if factor == 1:
         return matrix
     framed = F.pad(matrix, (1, 1), mode="replicate")
     near, far = framed[..., 1:-1:2] + framed[..., 2::2], framed[..., :-2:2] + framed[..., 3::2]
-    return far.lerp(near, 0.75)
+    spread, samples = far.lerp(near, 0.75), ((axis.stop - axis.phase) / axis.scale).round()
+    ends = (samples / UNIT).ceil().clamp(min=1).long() * (UNIT // 2) - 1
+    places = torch.arange(spread.shape[2], device=ends.device).minimum(ends[:, None, None])
+    return torch.zeros_like(spread).scatter_add_(2, places.expand_as(spread), spread)
 
 
 def _pooled(matrix: Tensor, factor: int) -> Tensor:

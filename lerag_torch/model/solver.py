@@ -1,7 +1,7 @@
 """Finding a first save's indices under a later save that is too coarse for rounding to do it.
 
-This is generalised approximate message passing (Rangan, 2011), unrolled. Each round asks how the
-present guess misses the last save's bins, and then which whole numbers would explain that. A small
+This is generalised approximate message passing (GAMP), unrolled. Each round asks how the present
+guess misses the last save's bins, and then which whole numbers would explain that. A small
 network supplies the prior on those numbers, and corrects the variances.
 """
 
