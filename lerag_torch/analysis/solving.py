@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..history.record import Compression, Finding, Resize
 from ..jpeg.dct import BLOCK, block_dct, block_idct
-from ..jpeg.resizing import KERNELS, Axis, apply
+from ..jpeg.resizing import KERNELS, SMOOTH_KERNELS, Axis, apply
 from ..jpeg.sampling import downsample
 from ..jpeg.tables import damage_level
 from ..jpeg.two_saves import UNIT, Solution, TwoSaves, as_centres, factors_of, tables_of
@@ -30,7 +30,6 @@ _SIDE, _SMALLEST = 96, 64
 # The solver has learnt these scales, and these levels of the last save over the first's. Under
 # the least, rounding does as well.
 _SCALES, _LEVELS = (0.62, 1.7), (0.25, 1.05)
-_SMOOTH_KERNELS = KERNELS.index("nearest")
 # With more blocks than this that do not fit, those that do are the luck of a wrong guess.
 _MOST_UNFITTED = 0.3
 # A weak grid of chroma is true if the solver leaves at most this share of the plain error.
@@ -80,7 +79,7 @@ def _is_worth_a_try(first: Compression, last: Compression) -> bool:
         is_moved
         and has_layout
         and not (angle or first._is_relit)
-        and KERNELS.index(kernel) < _SMOOTH_KERNELS
+        and KERNELS.index(kernel) < SMOOTH_KERNELS
         and _SCALES[0] <= min(scales) <= max(scales) <= _SCALES[1]
         and (first.kind == "faint" or ratio > _LEVELS[0])
         and ratio < _LEVELS[1]
@@ -171,7 +170,7 @@ class _Trial:
         )
 
     def _likeliest_kernel(self, source: Source, decoded: Tensor, last_steps: Tensor) -> Tensor:
-        count, kinds = len(decoded), _SMOOTH_KERNELS
+        count, kinds = len(decoded), SMOOTH_KERNELS
         kernels = torch.arange(kinds, device=decoded.device).repeat_interleave(count)
         down, across = (
             Axis.of(axis.places.repeat(kinds, 1), kernels).forward(_SIDE, _SIDE)

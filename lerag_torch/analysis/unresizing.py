@@ -9,7 +9,7 @@ from torch import Tensor
 from ..history.record import Corner
 from ..jpeg.colour import pixel_changes
 from ..jpeg.dct import BLOCK, block_dct, block_idct
-from ..jpeg.resizing import KERNELS, Axis, apply
+from ..jpeg.resizing import KERNELS, SMOOTH_KERNELS, Axis, apply
 from ..jpeg.steps import off_lattice
 from ..support.windows import Window, cut
 from .survey import Survey
@@ -21,7 +21,6 @@ _NUDGE, _LONGEST_STEP = 0.05, 0.6
 _CLIPPED, _LEAST_UNCLIPPED, _TYPICAL_ERROR = 125.5, 0.25, 4.0
 _BUSY = 8.0
 _LUMA = slice(1)
-_FIRST_STEPPED = KERNELS.index("nearest")
 
 
 class Geometry(NamedTuple):
@@ -123,7 +122,7 @@ class Patches(NamedTuple):
     def refined(self, geometry: Geometry, table: Tensor, samples: int) -> Geometry:
         """One robust Gauss-Newton step on the scales and phases, towards the least residual."""
         # A kernel with steps has no slope, so its smooth twin stands in.
-        smooth = geometry.kernel.where(geometry.kernel < _FIRST_STEPPED, KERNELS.index("area"))
+        smooth = geometry.kernel.where(geometry.kernel < SMOOTH_KERNELS, KERNELS.index("area"))
         source = self.inverted(geometry._replace(kernel=smooth), samples)
         return self.fitted_to(source.decoded(table), source, geometry)
 

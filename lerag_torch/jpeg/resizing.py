@@ -25,6 +25,8 @@ _KERNELS = {
     "box": (_NEAREST, 0, 0, True),
 }
 KERNELS = tuple(_KERNELS)
+# How many of them come before those that have steps.
+SMOOTH_KERNELS = KERNELS.index("nearest")
 _TAPS, _LOBES = 10, 4
 # Keeps an inverse's far entries from fading into denormals, which slow a CPU many times over.
 _FLOOR = 1e-9

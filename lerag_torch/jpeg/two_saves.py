@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..history.record import Compression
+from ..history.record import Compression, Corner
 from ..support.buffers import constant
 from .bands import Band
 from .dct import BLOCK, block_dct, dct_matrix, exact_matmul, from_blocks, to_blocks
@@ -82,6 +82,12 @@ def factors_of(save: Compression) -> Factors:
     return SUBSAMPLINGS[save.subsampling or "4:4:4"]
 
 
+def unit_of(save: Compression) -> Corner:
+    """The size of its minimum coded unit."""
+    rows, columns = factors_of(save)
+    return BLOCK * rows, BLOCK * columns
+
+
 def tables_of(pairs: Sequence[tuple[Compression, Compression]], like: Tensor) -> Tensor:
     """Those of `TwoSaves`, for as many components as the first saves have."""
     listed = [(first.tables, last.tables[: len(first.tables)]) for first, last in pairs]
@@ -103,7 +109,7 @@ class Passage:
     """
 
     def __init__(self, saves: TwoSaves, is_chroma: bool) -> None:
-        self.components, self.count = slice(1, 3) if is_chroma else slice(1), 1 + is_chroma
+        self.components, count = slice(1, 3) if is_chroma else slice(1), 1 + is_chroma
         first, self.last = saves.factors if is_chroma else ((1, 1), (1, 1))
         tables = saves.tables[:, :, self.components, None, None]
         self.steps, self.last_steps = tables.movedim(1, 0).flatten(1, 2)
@@ -114,10 +120,10 @@ class Passage:
             shown.append(resize.sum(2))
             matrix = _in_blocks(_pooled(_spread(resize, axis, first[side]), self.last[side]))
             least, most = (each * first[side] for each in saves.scales)
-            self.forwards.append(_band(matrix, self.count, self.last[side] / least))
-            self.backwards.append(_band(matrix.mT, self.count, most / self.last[side]))
+            self.forwards.append(_band(matrix, count, self.last[side] / least))
+            self.backwards.append(_band(matrix.mT, count, most / self.last[side]))
             back = _pooled(axis.backward(pixels, samples), first[side])
-            self.interpolations.append(_band(back, self.count, most))
+            self.interpolations.append(_band(back, count, most))
         self.shown = (shown[0][:, :, None] * shown[1][:, None])[:, None]
         self.centres = self.coefficients_of(saves.planes)
 

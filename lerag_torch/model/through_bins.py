@@ -11,11 +11,11 @@ from ..history.plan import ThroughBins
 from ..history.record import Corner, Resize
 from ..jpeg.colour import component_changes, pixel_changes
 from ..jpeg.dct import BLOCK
-from ..jpeg.encoder import SUBSAMPLINGS
 from ..jpeg.extent import Extent, edged
 from ..jpeg.recovery import PixelDecoder, View
 from ..jpeg.resizing import KERNELS, Axis, apply
 from ..jpeg.sampling import interpolate
+from ..jpeg.two_saves import unit_of
 from ..support.windows import Window, cut, inside, largest
 from .components import restore_components, to_image
 from .decoder import LERaG
@@ -38,7 +38,9 @@ class Job(NamedTuple):
     def window(self) -> Window:
         """On a grid that was never resized, it begins with a whole minimum coded unit."""
         box, save = self.step.box, self.step.save
-        return Window.on_grid(self.number, box, save.offset, (1, 1) if save._resize else self._unit)
+        return Window.on_grid(
+            self.number, box, save.offset, (1, 1) if save._resize else unit_of(save)
+        )
 
     @property
     def size(self) -> Corner:
@@ -50,7 +52,7 @@ class Job(NamedTuple):
         """From the last corner of a unit before the box, to the box."""
         resize = self.step.save._resize
         assert resize is not None
-        return resize.before(self.step.box, self._unit)
+        return resize.before(self.step.box, unit_of(self.step.save))
 
     @property
     def source_size(self) -> Corner:
@@ -62,11 +64,6 @@ class Job(NamedTuple):
         """What the jobs of one batch have in common."""
         save = self.step.save
         return len(save.tables), save.subsampling, save._is_exact, save._resize is None
-
-    @property
-    def _unit(self) -> Corner:
-        rows, columns = SUBSAMPLINGS[self.step.save.subsampling or "4:4:4"]
-        return BLOCK * rows, BLOCK * columns
 
 
 def through_bins(
@@ -106,9 +103,14 @@ def through_bins(
         trust = _trust(component_changes(misfit), view, tolerance)
     if saves[0]._resize:
         new = new + misfit * (((tolerance < _NOISELESS) | _rim(view.visible)) / 255)
-    if planes < old.shape[1]:
+    return as_trusted(old, new, trust)
+
+
+def as_trusted(old: Tensor, new: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
+    """The blend, and the trust in each of `old`'s components. `new` may be its luma alone."""
+    if missing := old.shape[1] - new.shape[1]:
         new = old + (new - component_changes(old)[:, :1])
-        trust = F.pad(trust, (0, 0, 0, 0, 0, old.shape[1] - planes))
+        trust = F.pad(trust, (0, 0, 0, 0, 0, missing))
     return blend(old, new, trust), trust
 
 
@@ -166,8 +168,7 @@ class _Resized(View):
         self.forwards, self.inverses, self.blocks = [], [], []
         for side, (pixels, samples) in enumerate(zip(size, largest(sizes), strict=True)):
             listed = [(j.resize.scales[side], j.resize.phases[side], 0, j.size[side]) for j in jobs]
-            scale, phase, start, stop = like.new_tensor(listed).T
-            axis = Axis(scale, phase, start, stop, kernels)
+            axis = Axis.of(like.new_tensor(listed), kernels)
             self.forwards.append(forward := axis.forward(pixels, samples))
             self.inverses.append(axis.inverse(forward, _SMOOTHING))
             self.blocks.append(axis.blocks(pixels, samples))

@@ -5,24 +5,32 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..history.plan import ThroughBoth
 from ..history.record import Box, Corner, Resize
 from ..jpeg.coefficients import JpegCoefficients, with_sizes
-from ..jpeg.colour import component_changes, to_components
+from ..jpeg.colour import to_components
 from ..jpeg.dct import BLOCK
 from ..jpeg.hard_decoder import bin_centres
 from ..jpeg.resizing import KERNELS, Axis, apply
 from ..jpeg.sampling import interpolate
-from ..jpeg.two_saves import UNIT, Solution, TwoSaves, as_centres, factors_of, resized, tables_of
+from ..jpeg.two_saves import (
+    UNIT,
+    Solution,
+    TwoSaves,
+    as_centres,
+    factors_of,
+    resized,
+    tables_of,
+    unit_of,
+)
 from ..picture import Picture
 from ..support.windows import Window, cut, inside, largest
 from .components import restore_components, to_image
 from .decoder import LERaG
 from .solver import Solver
-from .through_bins import blend
+from .through_bins import as_trusted
 
 # In samples.
 _ON_EDGE = 0.01
@@ -48,11 +56,8 @@ class Job(NamedTuple):
     @property
     def resize(self) -> Resize:
         """From the last corner of a unit before the box, to the window."""
-        box, (top, left) = self.step.box, self.window.corner
-        rows, columns = (BLOCK * each for each in factors_of(self.step.save))
-        return self.step.save._placement.before(box, (rows, columns)).moved(
-            box.top - top, box.left - left
-        )
+        (box, save, _), (top, left) = self.step, self.window.corner
+        return save._placement.before(box, unit_of(save)).moved(box.top - top, box.left - left)
 
     @property
     def source_size(self) -> Corner:
@@ -76,10 +81,7 @@ def through_both(
     new = resized(saves, to_image(jpeg, restore_components(decoder, jpeg))).clamp(0, 1)
     new, trust = (each[..., : size[0], : size[1]] for each in (new, _trust(saves, solution)))
     trust = trust * inside([_inner(job) for job in jobs], size, images.device)
-    if missing := old.shape[1] - new.shape[1]:
-        new = old + (new - component_changes(old)[:, :1])
-        trust = F.pad(trust, (0, 0, 0, 0, 0, missing))
-    return blend(old, new, trust), trust
+    return as_trusted(old, new, trust)
 
 
 def _two_saves(picture: Picture, jobs: Sequence[Job], like: Tensor) -> TwoSaves:
