@@ -13,10 +13,11 @@ from study import parser_for, report
 
 import lerag_torch as lerag
 
-PLAIN: dict[str, Callable[[torch.Tensor], Any]] = {
+PLAIN: dict[str, Callable[..., Any]] = {
     "reuse": lambda _: None,
     "packed": torch.Tensor.contiguous,
     "stored": lambda tensor: tensor,
+    "suits_onednn": lambda *_: False,
 }
 
 
@@ -37,7 +38,7 @@ def main() -> None:
     parser.add_argument("--compile", action="store_true", help="measure stored, which needs it")
     options = parser.parse_args()
     data = sample_file(options.megapixels, colour=False)
-    tricks = ["stored"] if options.compile else ["reuse", "packed"]
+    tricks = ["stored"] if options.compile else ["reuse", "packed", "suits_onednn"]
     times: dict[str | None, list[float]] = {trick: [] for trick in (None, *tricks)}
     for _ in range(options.rounds):
         for trick, taken in times.items():

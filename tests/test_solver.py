@@ -1,6 +1,7 @@
 """The solver: its maths against SciPy and Pillow, and the pictures that it is for."""
 
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from samples import cropped, encode, pillow_decode, psnr, reopened, scene, tenso
 
 import lerag_torch as lerag
 from lerag_torch import planner
+from lerag_torch.analysis.solving import _without_chance_chroma
 from lerag_torch.history.plan import ThroughBoth
 from lerag_torch.jpeg.bands import Band
 from lerag_torch.jpeg.coefficients import bins_of
@@ -230,6 +232,15 @@ def test_chroma_under_a_coarse_save_gets_a_grid_only_if_it_had_one(subsampling, 
     save = lerag.analyse(encode(image, quality=78)).compressions[-1]
     assert (save.quality, save.subsampling) == (60, found)
     assert save.offset == ((12, 5) if found else (4, 5))
+
+
+@pytest.mark.parametrize(("doubt", "is_kept"), [(0.04, True), (0.05, False)])
+def test_weak_chroma_is_judged_on_the_scale_of_its_doubt_under_the_finest_saves(doubt, is_kept):
+    first, last = (
+        lerag.analyse(encode(scene(), quality=quality)).compressions[0] for quality in (20, 98)
+    )
+    first = replace(first, _is_chroma_weak=True, _doubts=(0.01, doubt))
+    assert (_without_chance_chroma(first, last) == first) == is_kept
 
 
 @pytest.mark.parametrize("name", JOURNEYS)

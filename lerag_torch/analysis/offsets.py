@@ -22,6 +22,7 @@ from ..jpeg.steps import (
     standard_tables,
 )
 from ..support.buffers import constant
+from ..support.products import product
 from .windows import Windows
 
 # Higher frequencies survive neither a resize nor a later save, and DC no change of brightness.
@@ -76,7 +77,7 @@ def _sums(counts: Tensor) -> tuple[Tensor, Tensor]:
     """For each step, outside its zero bin: the sum of the cosines, and how many there are."""
     ends_of_zero, running = all_steps(counts).long() * BINS_PER_LEVEL // 2, counts.cumsum(-1)
     totals = running[..., -2:-1] - running[..., ends_of_zero]
-    return counts @ constant(_cosines, _BINS, counts), totals
+    return product(counts, constant(_cosines, _BINS, counts)), totals
 
 
 def without_own_peaks(scores: Tensor, windows: Windows, last: Tensor) -> Tensor:
@@ -129,16 +130,16 @@ def _histograms(luma: Tensor, valid: Tensor) -> Tensor:
     """(P, frequencies, offsets, bins) of the coefficients' magnitudes."""
     basis, order, rows = constant(_shifted_basis, BLOCK, luma), [], []
     # Two neighbouring blocks hold the samples of all eight offsets, so each axis is one product.
-    pairs = luma.unfold(3, 2 * BLOCK, BLOCK) * BINS_PER_LEVEL
+    pairs = luma.unfold(3, 2 * BLOCK, BLOCK).flatten(2, 3)
+    every = product(pairs, basis.flatten(0, 1) * BINS_PER_LEVEL).unflatten(2, (luma.shape[2], -1))
     corners = valid[..., BLOCK - 1 :: BLOCK, BLOCK - 1 :: BLOCK]
     counted = (corners[..., 1:, 1:] & corners[..., :-1, :-1]).flatten(1).to(luma.dtype)
-    for across in range(len(basis)):
+    for across, waves in enumerate(every.split(BLOCK, 4)):
         downs = sorted(each // BLOCK for each in LOW_FREQUENCIES if each % BLOCK == across)
-        lines = (pairs @ basis[across].T).unfold(2, 2 * BLOCK, BLOCK).flatten(1, 3)
-        values = basis[: len(downs)].flatten(0, 1) @ lines.transpose(1, 2).flatten(1, 2).mT
-        bins = (
-            values.abs_().add_(0.5).clamp_(max=_BINS - 1).long().view(len(luma), -1, lines.shape[1])
-        )
+        lines = waves.unfold(2, 2 * BLOCK, BLOCK).permute(0, 4, 1, 2, 3, 5).flatten(2, 4)
+        values = basis[: len(downs)].flatten(0, 1) @ lines.flatten(1, 2).mT
+        bins = values.abs_().add_(0.5).clamp_(max=_BINS - 1).long()
+        bins = bins.view(len(luma), -1, lines.shape[2])
         counts = luma.new_zeros(*bins.shape[:2], _BINS)
         rows.append(counts.scatter_add_(2, bins, counted[:, None].expand_as(bins)))
         order += [down * BLOCK + across for down in downs]
@@ -152,12 +153,12 @@ def _shifted_basis(side: int, like: Tensor) -> Tensor:
 
 
 def _cosines(bins: int, like: Tensor) -> Tensor:
-    """(bins, steps), outside each step's zero bin."""
-    values = torch.arange(bins, dtype=like.dtype, device=like.device)[:, None] / BINS_PER_LEVEL
-    steps = all_steps(like)
+    """(steps, bins), outside each step's zero bin."""
+    values = torch.arange(bins, dtype=like.dtype, device=like.device) / BINS_PER_LEVEL
+    steps = all_steps(like)[:, None]
     cosines = torch.cos(2 * math.pi * values / steps) * (values > steps / 2)
     # Every whole number is a multiple of 1, and the last bin holds all larger values.
-    cosines[:, 0] = cosines[-1] = 0
+    cosines[0] = cosines[:, -1] = 0
     return cosines
 
 

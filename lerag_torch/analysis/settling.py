@@ -13,6 +13,7 @@ from ..jpeg.sampling import downsample
 from ..jpeg.steps import distinct, standard_tables
 from ..jpeg.warping import Warp, refined
 from ..support.buffers import constant
+from ..support.products import product
 from .offsets import ROBUST, ROBUST_SIDE, period_scores, table_scores
 
 # In samples: the shift by which slopes are measured, and the length that is the unit of a stretch.
@@ -85,8 +86,8 @@ def _nudged_blocks(luma: Tensor, warp: Warp, size: tuple[int, int]) -> Tensor:
     framed = warp._replace(shift=warp(torch.full_like(warp.shift, -BLOCK / 2)))
     source = framed.sample_refined(luma, (size[0] + BLOCK, size[1] + BLOCK))[:, 0]
     basis = constant(_nudged_basis, BLOCK, luma).flatten(0, 1)
-    lines = source.unfold(2, 2 * BLOCK, BLOCK) @ basis.T
-    every = (lines.unfold(1, 2 * BLOCK, BLOCK) @ basis.T).flatten(1, 2)
+    lines = product(source.unfold(2, 2 * BLOCK, BLOCK).contiguous(), basis)
+    every = product(lines.unfold(1, 2 * BLOCK, BLOCK).contiguous(), basis).flatten(1, 2)
     every = every.unflatten(3, (3, -1)).unflatten(2, (3, -1))
     nudges = ((1, 1), (0, 1), (2, 1), (1, 0), (1, 2))
     blocks = torch.stack([every[:, :, across, :, down].mT for down, across in nudges], 1)

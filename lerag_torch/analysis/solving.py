@@ -16,7 +16,15 @@ from ..jpeg.dct import BLOCK, block_dct, block_idct
 from ..jpeg.resizing import KERNELS, SMOOTH_KERNELS, Axis, apply
 from ..jpeg.sampling import downsample
 from ..jpeg.tables import damage_level
-from ..jpeg.two_saves import UNIT, Solution, TwoSaves, as_centres, factors_of, tables_of
+from ..jpeg.two_saves import (
+    LEAST_FINENESS,
+    UNIT,
+    Solution,
+    TwoSaves,
+    as_centres,
+    factors_of,
+    tables_of,
+)
 from .boxes import Sheet
 from .resizes import NEAR_EDGE, boxes_of, busy_places
 from .survey import Survey
@@ -63,7 +71,8 @@ def _fineness(first: Compression, last: Compression) -> float:
 
 def _without_chance_chroma(save: Compression, last: Compression) -> Compression:
     """Smooth colours fit any lattice roughly, and decoding through a wrong one blurs them."""
-    if not save._is_chroma_weak or save._doubts[1] < _CONFIRMED * _fineness(save, last):
+    allowed = _CONFIRMED * max(_fineness(save, last), LEAST_FINENESS)
+    if not save._is_chroma_weak or save._doubts[1] < allowed:
         return save
     return replace(save, tables=save.tables[:1], subsampling=None, _doubts=save._doubts[:1])
 

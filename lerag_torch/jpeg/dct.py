@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..support.buffers import constant, stored, without_autocast
+from ..support.products import product, suits_onednn
 
 BLOCK = 8
 
@@ -74,4 +75,6 @@ def block_idct(coefficients: Tensor, steps: Tensor | None = None) -> Tensor:
 
 
 def _transform(blocks: Tensor, basis: Tensor) -> Tensor:
+    if basis.numel() == BLOCK**4 and suits_onednn(blocks, weight := basis.flatten(0, -2).T):
+        return product(blocks, weight)
     return exact_matmul(blocks.flatten(-3, -2), basis).unflatten(-2, blocks.shape[-3:-1])

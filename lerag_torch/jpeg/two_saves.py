@@ -29,6 +29,8 @@ _KERNEL_REACH = 9
 # A block's error over the plain picture's. Decoding the first save then wins more than that back.
 _FITTING, _UNFITTING = 1.5, 3.0
 _FINE = 0.25
+# From here down, errors no longer shrink with the last save's steps.
+LEAST_FINENESS = _FINE / 2
 
 
 class TwoSaves(NamedTuple):
@@ -53,7 +55,7 @@ class TwoSaves(NamedTuple):
     def fineness(self) -> Tensor:
         """(J,): the last save's low steps over the first's. Their errors have about that ratio."""
         low = self.tables[:, :, 0].unflatten(2, (BLOCK, BLOCK))[..., :4, :4].sum((2, 3))
-        return (low[:, 1] / low[:, 0]).clamp(min=_FINE / 2)
+        return (low[:, 1] / low[:, 0]).clamp(min=LEAST_FINENESS)
 
 
 class Solution(NamedTuple):

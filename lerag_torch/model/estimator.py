@@ -11,6 +11,7 @@ from ..history.damage_map import LEAST_WEIGHT, DamageMap
 from ..jpeg.dct import BLOCK, block_dct, dct_atoms, to_blocks
 from ..jpeg.sampling import pad_to_multiple, repeat_edges
 from ..support.buffers import reuse, without_autocast
+from ..support.products import product
 from .layers.cells import (
     CELL,
     CELL_AREA,
@@ -71,7 +72,7 @@ class Estimator(Part):
         super().__init__()
         atoms = dct_atoms(BLOCK)[1 : _ATOMS + 1].clone()
         self.atoms = nn.Parameter(atoms.view(_ATOMS, 1, BLOCK, BLOCK))
-        self.read_cells = nn.Linear(_ATOMS + 2 * CELL_AREA, _FINE)
+        self.read_cells = linear(_ATOMS + 2 * CELL_AREA, _FINE)
         self.mix_cells = nn.Conv2d(_FINE, _FINE, 3)
         self.read_blocks = nn.Linear(4 * _FINE + 64, _COARSE)
         self.read_table = nn.Linear(64, _FINE + _COARSE)
@@ -102,15 +103,15 @@ class Estimator(Part):
         for_cells, for_blocks = table.split([_FINE, _COARSE], -1)
         with without_autocast(planes.device):
             features, spectra = self._cell_features(planes), block_dct(planes[:, 0])
-        cells = self.read_cells(features[0]) + for_cells + self.read_colour.bias
+        cells = self.read_cells(features[0]).add_(for_cells + self.read_colour.bias)
         if planes.shape[1] == 3:
-            cells = cells + F.linear(features[1], self.read_colour.weight)
+            cells = cells.add_(product(features[1], self.read_colour.weight))
         cells = F.silu(mixed(cells, self.mix_cells))
 
         of_cells, of_spectra = self.read_blocks.weight.split([4 * _FINE, 64], 1)
         kernel = of_cells.unflatten(1, (2, 2, -1)).permute(0, 3, 1, 2)
         blocks = convolve(cells, kernel, self.read_blocks.bias, stride=2) + for_blocks
-        blocks = blocks + F.linear(_log_energy(spectra), of_spectra)
+        blocks = blocks + product(_log_energy(spectra), of_spectra)
         first, last = self.mix_blocks
         blocks = F.silu(mixed(self.surroundings(mixed(blocks, first)), last))
 

@@ -14,6 +14,7 @@ from ..jpeg.dct import BLOCK, block_dct, block_idct
 from ..jpeg.extent import Extent, edged
 from ..jpeg.sampling import repeat_edges
 from ..support.buffers import constant, reuse
+from ..support.products import product
 from .layers.cells import add_linear_, linear, mixed
 from .storage import files
 from .storage.part import Part
@@ -73,16 +74,14 @@ class Texture(Part):
         # It reads a quarter of each energy's logarithm. The constants cost less on the weights.
         of_own, of_shifted, of_sizes = self.read.weight.split(64, 1)
         table = table + self.read.bias - of_shifted.sum(1) * (math.log(4) / 4)
-        state = F.linear(in_steps.abs().clamp_(max=1.0), of_sizes).add_(table)
+        state = product(in_steps.abs().clamp_(max=1.0), of_sizes).add_(table)
         for energies, weight in ((own, of_own), (shifted, of_shifted)):
             state = add_linear_(state, torch.log(energies, out=reuse(energies)), weight / 4)
         for mix in self.mix:
             state = mixed(state, mix, extent)
         active, written = F.silu(state), self.write.weight.split(64)
         biases = (bias + self.write.bias).split(64, -1)
-        return Expected(
-            *(F.linear(active, w).add_(b) for w, b in zip(written, biases, strict=True))
-        )
+        return Expected(*(product(active, w).add_(b) for w, b in zip(written, biases, strict=True)))
 
 
 def _squared_(values: Tensor) -> Tensor:

@@ -23,6 +23,12 @@ def _is_eager_inference() -> bool:
     return not (torch.is_grad_enabled() or _is_traced() or torch._C._is_any_autocast_enabled())
 
 
+def is_eager_on_cpu(tensor: Tensor) -> bool:
+    """Whether it is plain float32 in main memory, and neither autograd nor a compiler watches."""
+    is_plain = type(tensor) is Tensor and tensor.is_cpu and tensor.dtype == torch.float32
+    return is_plain and _is_eager_inference()
+
+
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     """A context in which nothing is cast to half precision."""
     if not torch._C._is_any_autocast_enabled() or device.type == "meta":
@@ -74,8 +80,7 @@ def sum_after_frame(planes: Tensor, other: Tensor, length: int, value: float) ->
 
 def packed(view: Tensor) -> Tensor:
     """`view.contiguous()`, several times faster if the last axis is 4 adjacent floats."""
-    is_plain = type(view) is Tensor and view.is_cpu and view.dtype == torch.float32
-    if not (_is_eager_inference() and is_plain and view.shape[-1] == 4 and view.stride(-1) == 1):
+    if not (is_eager_on_cpu(view) and view.shape[-1] == 4 and view.stride(-1) == 1):
         return stored(view.contiguous())
     if any(step % 4 for step in (view.storage_offset(), *view.stride()[:-1])):
         return view.contiguous()

@@ -45,13 +45,14 @@ def cut(planes: Tensor, windows: Sequence[Window], size: Sequence[int]) -> Tenso
         margins += (seen.top - top, top + size[0] - seen.bottom)  # type: ignore[assignment]
         part = planes[number : number + 1, :, rows, columns]
         return F.pad(part, margins, mode="replicate") if any(margins) else part
-    numbers, rows_at, columns_at, _ = _places(windows, size, planes.device)
-    return planes[numbers, :, rows_at, columns_at].permute(0, 3, 1, 2).contiguous()
+    numbers, rows, columns, *_ = _places(windows, size, planes.device)
+    return planes[numbers, :, rows, columns].permute(0, 3, 1, 2).contiguous()
 
 
 def inside(windows: Sequence[Window], size: Sequence[int], device: torch.device) -> Tensor:
     """(len(windows), 1, *size): whether each place lies in its window's box."""
-    return _places(windows, size, device)[3][:, None]
+    *_, in_rows, in_columns = _places(windows, size, device)
+    return (in_rows & in_columns)[:, None]
 
 
 def paste(planes: Tensor, parts: Tensor, windows: Sequence[Window]) -> Tensor:
@@ -61,10 +62,10 @@ def paste(planes: Tensor, parts: Tensor, windows: Sequence[Window]) -> Tensor:
         (number, (top, left), _), result = windows[0], planes.clone()
         result[number, :, *seen.spans] = parts[0, :, *seen.moved(-top, -left).spans]
         return result
-    numbers, rows, columns, is_inside = _places(windows, size, planes.device)
+    numbers, rows, columns, in_rows, in_columns = _places(windows, size, planes.device)
     # What lies outside a box goes to a spare image, and is dropped with it.
     result = torch.cat([planes, planes[:1]]).permute(0, 2, 3, 1)
-    places = (numbers.where(is_inside, len(planes)), rows, columns)
+    places = (numbers.where(in_rows & in_columns, len(planes)), rows, columns)
     return result.index_put(places, parts.permute(0, 2, 3, 1))[:-1].permute(0, 3, 1, 2)
 
 
@@ -78,7 +79,7 @@ def _places(windows: Sequence[Window], size: Sequence[int], device: torch.device
     rows = top + torch.arange(size[0], device=device)[:, None]
     columns = left + torch.arange(size[1], device=device)
     rows_at, columns_at = rows.clamp(*limits[::2]), columns.clamp(*limits[1::2])
-    return [number, rows_at, columns_at, (rows == rows_at) & (columns == columns_at)]
+    return [number, rows_at, columns_at, rows == rows_at, columns == columns_at]
 
 
 def in_batches(

@@ -12,15 +12,23 @@ from torch import Tensor, nn
 
 from ...jpeg.extent import Extent, masked
 from ...jpeg.sampling import repeat_edges
-from ...support.buffers import packed, reuse, stored
+from ...support.buffers import is_eager_on_cpu, packed, reuse, stored
+from ...support.products import product, suits_onednn
 
 CELL = 4
 CELL_AREA = CELL * CELL
 
 
+class Linear(nn.Linear):
+    """One whose large products take the fastest way."""
+
+    def forward(self, features: Tensor) -> Tensor:
+        return product(features, self.weight, self.bias)
+
+
 def linear(inputs: int, outputs: int, gain: float = 1.0, bias: float = 0.0) -> nn.Linear:
     """A layer whose default initial weights are multiplied by `gain`."""
-    layer = nn.Linear(inputs, outputs)
+    layer = Linear(inputs, outputs)
     with torch.no_grad():
         layer.weight.mul_(gain)
         layer.bias.fill_(bias)
@@ -52,7 +60,9 @@ def mixed(features: Tensor, layer: Any, extent: Extent | None = None) -> Tensor:
 
 
 def add_linear_(total: Tensor, features: Tensor, weight: Tensor) -> Tensor:
-    """`total + features @ weight.T` in one pass; in place, where autograd allows."""
+    """`total + features @ weight.T`; in place, where autograd allows."""
+    if suits_onednn(features, weight):
+        return total.add_(product(features, weight))
     rows = stored(total).flatten(0, -2)
     return torch.addmm(rows, features.flatten(0, -2), weight.T, out=reuse(rows)).view_as(total)
 
@@ -95,6 +105,11 @@ def for_each_cell(weight: Tensor) -> Tensor:
 
 def read_blocks(cells: Tensor, layer: nn.Linear) -> Tensor:
     """`layer(join_cells(cells))`, without the copy."""
+    if is_eager_on_cpu(cells) and not (cells.shape[1] % 2 or cells.shape[2] % 2):
+        # Each row of blocks as an image of its own, since strides slow oneDNN down.
+        rows = cells.reshape(-1, 2, cells.shape[2] // 2, 2 * cells.shape[3])
+        kernel = layer.weight.unflatten(1, (2, 1, -1)).permute(0, 3, 1, 2)
+        return convolve(rows, kernel, layer.bias)[:, 0].unflatten(0, (len(cells), -1))
     kernel = layer.weight.unflatten(1, (2, 2, -1)).permute(0, 3, 1, 2)
     return convolve(cells, kernel, layer.bias, stride=2)
 

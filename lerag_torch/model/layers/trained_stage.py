@@ -15,6 +15,7 @@ from ...jpeg.bins import HALF_WIDTH
 from ...jpeg.dct import BLOCK
 from ...jpeg.extent import Extent
 from ...support.buffers import reuse
+from ...support.products import product
 from ..loop import Estimate
 from ..presets.architecture import Architecture
 from ..priors.grid_graph import DIRECTIONS, FAR, edge_weights, lerag_step
@@ -166,7 +167,7 @@ class TrainedStage(nn.Module):
         bias: Tensor = self.read_offsets.bias
         if self.sparse is not None:
             bias = bias + self.sparse.read.bias.repeat(4)
-        news = F.linear(blocks_to_features(memory.offsets), self.read_offsets.weight, bias)
+        news = product(blocks_to_features(memory.offsets), self.read_offsets.weight, bias)
         think = partial(self._think, extent=extent)
         if self.sparse is None:
             state, active = think(add_blocks(memory.state, news))

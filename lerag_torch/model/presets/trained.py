@@ -11,6 +11,7 @@ from ...jpeg.bins import Bins
 from ...jpeg.dct import BLOCK
 from ...jpeg.extent import edged, masked
 from ...jpeg.sampling import FULL, Ratio, downsample, interpolate
+from ...support.products import product
 from ..layers.cells import (
     CELL,
     CELL_AREA,
@@ -102,7 +103,7 @@ class TrainedLoop(Loop):
             [self.read_indices.weight * is_ac, for_each_cell(self.read_levels.weight)], 1
         )
         bias = self.read_table(table) + self.read_indices.bias + self.read_levels.bias.repeat(4)
-        blocks = F.linear(features, weight)
+        blocks = product(features, weight)
         return deal_blocks(blocks.add_(bias))
 
     def finish(self, estimate: TrainedEstimate) -> TrainedEstimate:

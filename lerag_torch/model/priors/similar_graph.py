@@ -4,6 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...support.buffers import constant
+
 WINDOW = 8
 _FAR = 1e4
 
@@ -19,21 +21,28 @@ def random_walk_laplacian(signal: Tensor, features: Tensor, nearness: Tensor, le
     """
     rows, columns = signal.shape[1:3]
     margins = (0, 0, 0, 0, lead, -(columns + lead) % WINDOW, lead, -(rows + lead) % WINDOW)
-    # A cell's own |f_i|^2 cancels in D^-1 W.
-    own = F.pad(features.square().sum(-1, keepdim=True) / -2, margins, value=-_FAR)
-    values, keys = (F.pad(each, margins) for each in (signal, features))
+    # |f_i|^2 cancels in D^-1 W, and |f_j|^2 joins the product as one more feature.
+    lengths = F.pad(features.square().sum(-1, keepdim=True) / -2, margins, value=-_FAR)
+    values, features = (F.pad(each, margins) for each in (signal, features))
     grid = (values.shape[1] // WINDOW, values.shape[2] // WINDOW)
-    values, keys, own = map(_to_windows, (values, keys, own))
-    means = torch.softmax(keys @ keys.mT + own.mT + nearness, -1).to(values.dtype) @ values
+    values, features, lengths = map(_to_windows, (values, features, lengths))
+    affinities = F.pad(features, (0, 1), value=1) @ torch.cat([features, lengths], -1).mT
+    means = torch.softmax(affinities + nearness, -1).to(values.dtype) @ values
     means = means.unflatten(3, (WINDOW, WINDOW)).unflatten(1, grid).permute(0, 1, 4, 2, 5, 3, 6)
     return signal - means.flatten(3, 4).flatten(1, 2)[:, lead : lead + rows, lead : lead + columns]
 
 
 def squared_distances(like: Tensor) -> Tensor:
     """Between the cells of a window, (64, 64)."""
-    place = torch.arange(WINDOW, dtype=like.dtype, device=like.device)
-    along = (place[:, None] - place).square()
-    return (along[:, None, :, None] + along[None, :, None, :]).reshape(WINDOW**2, WINDOW**2)
+    return constant(_squared_distances, WINDOW, like)
+
+
+def _squared_distances(side: int, like: Tensor) -> Tensor:
+    # The compiler stores a product. Worked out inside the softmax, it would not vectorise.
+    place = torch.arange(side, dtype=like.dtype, device=like.device)
+    along, own = (place[:, None] - place).square(), (place[:, None] == place).to(like)
+    rows, columns = own.repeat_interleave(side, 0), own.repeat(side, 1)
+    return rows @ along @ rows.T + columns @ along @ columns.T
 
 
 def _to_windows(cells: Tensor) -> Tensor:

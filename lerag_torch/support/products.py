@@ -1,0 +1,39 @@
+"""Large matrix products in inference on a CPU, by oneDNN.
+
+Torch gives them to MKL, which leaves half the width of recent AMD cores unused, and copies a bias
+into place in a pass of its own.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .buffers import is_eager_on_cpu
+
+# In multiplications. Fewer do not pay for setting oneDNN up.
+_LEAST_WORK = 1 << 23
+
+
+def suits_onednn(features: Tensor, weight: Tensor) -> bool:
+    """Whether `product` leaves MKL out. Its result is as exact either way."""
+    onednn = torch.backends.mkldnn
+    return (
+        is_eager_on_cpu(features)
+        and features.numel() * len(weight) >= _LEAST_WORK
+        and features.dim() > 1
+        and features.is_contiguous()
+        and torch.backends.mkl.is_available()
+        and onednn.is_available()
+        and onednn.enabled
+        and onednn.conv.fp32_precision in ("none", "ieee")  # type: ignore[attr-defined]
+    )
+
+
+def product(features: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """`F.linear`."""
+    if not suits_onednn(features, weight):
+        return F.linear(features, weight, bias)
+    grid = features.view(1, -1, *features.shape[-2:]).permute(0, 3, 1, 2)
+    kernel = weight[..., None, None]
+    result = torch.mkldnn_convolution(grid, kernel, bias, (0, 0), (1, 1), (1, 1), 1)
+    return result.permute(0, 2, 3, 1).view(*features.shape[:-1], -1)

@@ -1,0 +1,74 @@
+"""The ways that large products take on a CPU, against NumPy and SciPy in float64."""
+
+import numpy as np
+import pytest
+import scipy.fft
+import torch
+from counting import counting
+from samples import encode, scene
+
+import lerag_torch as lerag
+from lerag_torch.jpeg.dct import block_dct
+from lerag_torch.model.layers.cells import add_linear_, join_cells, linear, read_blocks
+from lerag_torch.support.products import product
+
+needs_both = pytest.mark.skipif(
+    not (torch.backends.mkl.is_available() and torch.backends.mkldnn.is_available()),
+    reason="this torch has no choice between MKL and oneDNN",
+)
+
+
+def random(*shapes):
+    generator = torch.manual_seed(0)
+    return [torch.randn(shape, generator=generator) for shape in shapes]
+
+
+@needs_both
+@pytest.mark.parametrize("shape", [(4099, 67), (3, 1401, 67), (2, 3, 1, 701, 67), (4099, 1, 67)])
+@torch.no_grad()
+def test_onednn_gives_the_product(shape):
+    features, wide, bias, total = random(shape, (33, 80), 33, (*shape[:-1], 33))
+    weight = wide[:, 5:72]
+    expected = features.double().numpy() @ weight.double().numpy().T
+    with counting() as counts:
+        alone, added = product(features, weight, bias), add_linear_(total.clone(), features, weight)
+    assert counts["mkldnn_convolution"] == 2 and alone.is_contiguous()
+    np.testing.assert_allclose(alone, expected + bias.numpy(), atol=1e-4)
+    np.testing.assert_allclose(added, expected + total.numpy(), atol=1e-4)
+
+
+@pytest.fixture(params=["none", "bf16"])
+def conv_precision(request):
+    setting = torch.backends.mkldnn.conv
+    before, setting.fp32_precision = setting.fp32_precision, request.param
+    yield
+    setting.fp32_precision = before
+
+
+@pytest.mark.usefixtures("conv_precision")
+@torch.no_grad()
+def test_the_dct_is_exact_whatever_convolutions_may_round():
+    planes = random((1, 1, 384, 512))[0] * 60
+    blocks = planes.double().numpy().reshape(48, 8, 64, 8).swapaxes(1, 2)
+    expected = scipy.fft.dctn(blocks, axes=(2, 3), norm="ortho").reshape(48, 64, 64)
+    np.testing.assert_allclose(block_dct(planes)[0, 0], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("size", [(6, 10), (7, 10), (2, 2)])
+@torch.no_grad()
+def test_blocks_are_read_as_by_a_linear_layer(size):
+    (cells,), layer = random((3, *size, 5)), linear(20, 7)
+    expected = layer(join_cells(cells[:, : size[0] // 2 * 2]))
+    torch.testing.assert_close(read_blocks(cells, layer), expected)
+
+
+@needs_both
+def test_decode_gives_the_same_pixels_without_onednn(monkeypatch):
+    data = encode(scene().resize((400, 384)), quality=20)
+    with counting() as counts:
+        fast = lerag.decode(data, device="cpu")
+    monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
+    with counting() as without:
+        plain = lerag.decode(data, device="cpu")
+    assert counts["mkldnn_convolution"] > 0 == without["mkldnn_convolution"]
+    assert (fast - plain).abs().max() < 0.01 / 255
