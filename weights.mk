@@ -11,7 +11,7 @@ TRAIN = $(LERAG) train $(DATA)/train --validation $(DATA)/validation --threads 1
 
 UNCHANGED := best balanced fast
 FILES := $(UNCHANGED) paper estimator grid_free_balanced grid_free_fast solver texture
-.PHONY: all dictionary best_level $(FILES)
+.PHONY: all dictionary best_level paper_level $(FILES)
 .DELETE_ON_ERROR:
 
 all: dictionary $(FILES)
@@ -26,8 +26,14 @@ dictionary: dictionary.safetensors
 dictionary.safetensors:
 	$(LERAG) train-dictionary $(DATA)/train --threads 1 -o $@
 
-paper:
-	$(TRAIN) --model paper --steps 800 --batch 6 --crop 48 --learning-rate 0.0015 --validate-every 800
+PAPER = --model paper --init start_paper.safetensors --teacher start_balanced.safetensors \
+    --candidates 3 --batch 8 --crop 48 --learning-rate 0.0003
+
+paper_level: start_paper.safetensors start_balanced.safetensors
+	$(TRAIN) $(PAPER) --decay 0 --steps 4400 --validate-every 400
+
+paper: paper_level
+	$(TRAIN) $(PAPER) --cool $<.safetensors.checkpoint --steps 800 --validate-every 800
 
 estimator: start_estimator.safetensors
 	$(TRAIN) --model estimator --init $< --batch 16 --crop 160 --learning-rate 0.0004 \

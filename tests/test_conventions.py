@@ -86,18 +86,19 @@ DISTRIBUTED = """
 import sys, torch
 import lerag_torch as lerag
 torch.distributed.init_process_group("gloo", f"file://{sys.argv[1]}", world_size=1, rank=0)
-model = torch.nn.parallel.DistributedDataParallel(lerag.LERaG.from_preset("fast"))
-for channels, subsampling in [(1, "4:4:4"), (3, "4:4:4"), (3, "4:2:0")]:
-    jpeg = lerag.compress(torch.rand(2, channels, 16, 16), 20, subsampling=subsampling)
-    model(jpeg.as_dict()).sum().backward()
-    print(all(each.grad is not None for each in model.parameters()))
+for decoder in (lerag.LERaG.from_preset("fast"), lerag.LERaG.from_preset("paper", iterations=1)):
+    model = torch.nn.parallel.DistributedDataParallel(decoder)
+    for channels, subsampling in [(1, "4:4:4"), (3, "4:4:4"), (3, "4:2:0")]:
+        jpeg = lerag.compress(torch.rand(2, channels, 16, 16), 20, subsampling=subsampling)
+        model(jpeg.as_dict()).sum().backward()
+        print(all(each.grad is not None for each in model.parameters()))
 torch.distributed.destroy_process_group()
 """
 
 
 def test_distributed_data_parallel_meets_no_unused_parameter(tmp_path):
     command = [sys.executable, "-c", DISTRIBUTED, tmp_path / "store"]
-    assert run_isolated(command, GLOO_SOCKET_IFNAME="lo").split()[-3:] == ["True"] * 3
+    assert run_isolated(command, GLOO_SOCKET_IFNAME="lo").split()[-6:] == ["True"] * 6
 
 
 def decoded_on(data):

@@ -23,8 +23,8 @@ def preset(request):
     return request.param
 
 
-def traceable(preset):
-    small = {"fixed_steps": True, "iterations": 1, "max_atoms": 3, "qp_steps": 2}
+def traceable(preset, iterations=1):
+    small = {"fixed_steps": True, "iterations": iterations, "max_atoms": 3, "qp_steps": 2}
     model = lerag.LERaG.from_preset(preset, **(small if preset == "paper" else {}))
     for loop in model.children():  # Further flips would only repeat the same code.
         loop.views = loop.views[-1:]
@@ -45,7 +45,7 @@ def test_forward_on_fake_cuda_has_no_stray_tensor_or_host_read(preset):
 
 
 def test_backward_on_meta(preset):
-    model = traceable(preset).to("meta")
+    model = traceable(preset, iterations=3).to("meta")
     images = torch.empty(2, 3, 24, 32, device="meta", requires_grad=True)
     model(lerag.compress(images, 20)).sum().backward()
     assert all(each.grad.is_meta for each in (images, *model.parameters()))

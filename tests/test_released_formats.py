@@ -106,3 +106,29 @@ def test_a_grid_free_restorer_of_format_2_loads_and_its_checkpoint_resumes(tmp_p
         for c in (before, after)
     ]
     assert after["step"] == 4 and steps[1] < steps[0]
+
+
+def test_paper_of_format_2_gives_its_image_from_a_file_or_a_state_dict():
+    expected = safetensors.torch.load_file(SECOND / "paper_decodes.safetensors")["paper"]
+    path, jpeg = SECOND / "paper.safetensors", lerag.read_jpeg(FILES / "photo.jpg")
+    old = lerag.LERaG.from_weights(path)
+    model = lerag.LERaG.from_preset("paper", max_atoms=6)
+    model.luma.dictionary = old.luma.dictionary
+    model.load_state_dict(safetensors.torch.load_file(path))
+    assert (old(jpeg)[0] - expected).abs().mean() < 0.02 / 255
+    assert torch.equal(model(jpeg), old(jpeg))
+
+
+def test_a_checkpoint_of_paper_resumes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("images").mkdir()
+    photo(32, 32).save("images/a.png")
+    shutil.copy(SECOND / "paper.safetensors", "start")
+    shutil.copy(SECOND / "paper_checkpoint.safetensors", "run.checkpoint")
+    options = "--model paper --init start --batch 2 --crop 16 --device cpu --steps 4"
+    assert main(["train", "images", "-o", "run", *options.split()]) == 0
+    before, after = map(
+        load_checkpoint, (SECOND / "paper_checkpoint.safetensors", Path("run.checkpoint"))
+    )
+    assert after["step"] == 4 and after["model"].keys() == before["model"].keys()
+    assert not torch.equal(*(each["model"]["luma.fit.bins"] for each in (before, after)))

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from sklearn.linear_model import orthogonal_mp
 
-from lerag_torch.model.priors.omp import omp, reconstruct
+from lerag_torch.model.priors.omp import dense_codes, omp, reconstruct
 from lerag_torch.model.priors.patches import PatchGrid
 from lerag_torch.training.ksvd import ksvd
 
@@ -51,6 +51,30 @@ def test_gradient_of_the_sparse_approximation():
         return reconstruct(omp(signals, dictionary, 0.5, 3), signals, dictionary)
 
     assert torch.autograd.gradcheck(approximate, [x.requires_grad_() for x in problem(4, 6, 9)])
+
+
+def test_dense_codes_are_the_least_squares_fit_and_have_its_gradient():
+    def coded(signals, atoms):
+        dictionary = F.normalize(atoms, dim=0)
+        codes = omp(signals, dictionary, 0.5, 3)
+        return dense_codes(codes, signals, dictionary, (dictionary.T @ dictionary).detach())
+
+    signals, atoms = problem(4, 6, 9)
+    found = coded(signals, atoms)
+    assert 0 < found.count_nonzero() < 12
+    for signal, row in zip(signals, found, strict=True):
+        chosen = F.normalize(atoms, dim=0)[:, row != 0]
+        np.testing.assert_allclose(row[row != 0], np.linalg.lstsq(chosen, signal)[0])
+    assert torch.autograd.gradcheck(coded, [signals.requires_grad_(), atoms.requires_grad_()])
+
+
+def test_overlaps_are_averaged_by_their_weights():
+    grid, expected = PatchGrid(8, 16, 6, 1), np.zeros((2, 10, 22))
+    patches, weights = torch.rand(2, 1, 3, 100, generator=torch.manual_seed(0)).double()
+    for number, (patch, weight) in enumerate(zip(patches[0], weights[0], strict=True)):
+        both = np.stack([patch * weight, weight]).reshape(2, 10, 10)
+        expected[..., 6 * number : 6 * number + 10] += both
+    np.testing.assert_allclose(grid.average(patches, weights)[0], np.divide(*expected)[1:9, 1:17])
 
 
 @pytest.mark.parametrize(("stride", "lead"), [(1, 5), (3, 6), (7, 9), (8, 1)])

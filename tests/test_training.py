@@ -215,10 +215,13 @@ def test_colour_that_is_worse_than_the_plain_decode_costs_extra(monkeypatch):
 
 
 def test_fitting_paper_moves_its_atoms_and_factors():
-    assert train("w", "--model", "paper", steps=3) == 0
+    assert (
+        train("w", "--model", "paper", "--teacher", "fast", "--learning-rate", "0.001", steps=3)
+        == 0
+    )
     fitted, start = lerag.LERaG.from_weights("w"), lerag.LERaG.from_preset("paper", fitted=False)
     assert not torch.equal(fitted.luma.dictionary, start.luma.dictionary)
-    assert all(each.any() for each in fitted.luma.fit.parameters())
+    assert fitted.luma.fit.atoms and all(each.any() for each in fitted.luma.fit.parameters())
     jpeg = lerag.compress(tensor(photo())[None], 10)
     assert psnr(fitted(jpeg), start(jpeg).detach()) > 50
 

@@ -84,7 +84,9 @@ def _train(options: argparse.Namespace) -> int:
     for name in ("without", "encoders"):
         if options.model != "decoder" and getattr(options, name):
             raise ValueError(f"--{name} is for decoders only")
-    for name, default in (("reshape", None), ("teacher", None), ("reuse", 1)):
+    if options.teacher and options.model not in ("decoder", "paper", "grid-free"):
+        raise ValueError("--teacher is for decoders, paper and grid-free restorers only")
+    for name, default in (("reshape", None), ("reuse", 1)):
         if options.model not in ("decoder", "grid-free") and getattr(options, name) != default:
             raise ValueError(f"--{name} is for decoders and grid-free restorers only")
     if options.reshape and not options.init:

@@ -94,7 +94,7 @@ class LERaG(nn.Module):
         elif getattr(self, "_is_replica", False):
             raise TypeError("DataParallel cannot split JpegCoefficients; pass jpeg.as_dict()")
         image = to_image(jpeg, self._restored(jpeg, texture))
-        image = with_idle_parameters(image, self.chroma)
+        image = with_idle_parameters(image, self)
         return inks_to_rgb(orient(image, jpeg.orientation))
 
     def components(self, jpeg: JpegCoefficients, texture: float = 0) -> list[Tensor]:

@@ -57,7 +57,7 @@ def prepare(
     if recipe.model == "paper":
         return _paper_task(recipe, device)
     luma, chroma = (_initial_loop(recipe, part, crops) for part in PARTS)
-    teacher = _decoder(recipe.teacher).to(device) if recipe.teacher else None
+    teacher = _teacher(recipe, device)
     task: Task
     if isinstance(luma, SoftLimitLoop) and isinstance(chroma, SoftLimitLoop):
         # Last saves are mostly fine, and there the small decoder leaves about what any other does.
@@ -85,10 +85,13 @@ def _paper_task(recipe: Recipe, device: torch.device) -> tuple[Task, nn.Module]:
     if not isinstance(luma, PaperLoop):
         raise ValueError(f"{recipe.init}: is neither a dictionary nor like the preset paper")
     luma.fit, luma.settings = luma.fit or PaperFit(), replace(luma.settings, fitted=True)
+    assert luma.dictionary is not None
+    luma.fit.hold_atoms(luma.dictionary.shape[1])
     luma.checkpointing = False
     model.requires_grad_(False).to(device)
-    trained = nn.ParameterList([luma.dictionary, *luma.fit.parameters()])
-    return DecoderTask(model), trained.requires_grad_(True)
+    trained = nn.Module()
+    trained.dictionary, trained.fit = luma.dictionary, luma.fit
+    return DecoderTask(model, teacher=_teacher(recipe, device)), trained.requires_grad_(True)
 
 
 def _initial_loop(recipe: Recipe, part: str, crops: dict[str, Crops]) -> TrainedLoop:
@@ -125,6 +128,10 @@ def _luma_samples(crops: Crops) -> Bins:
     rng = random.Random(crops.seed)
     images = crops.batch(_SAMPLE_CROPS, _SAMPLE_SIDE, _SAMPLE_SIDE, rng)
     return bins_of(random_compress(images, "4:4:4", rng), [0], images.dtype)
+
+
+def _teacher(recipe: Recipe, device: torch.device) -> LERaG | None:
+    return _decoder(recipe.teacher).to(device) if recipe.teacher else None
 
 
 def _decoder(source: str) -> LERaG:

@@ -14,7 +14,7 @@ from ...jpeg.dct import BLOCK, dct_matrix
 from ..loop import Estimate, Loop, Stage, recomputed
 from ..priors.graph import REGULARISERS, gaussian_weights, grid_distances
 from ..priors.laplacian import estimate_rates, mmse_offsets
-from ..priors.omp import chunk_size, omp, reconstruct
+from ..priors.omp import chunk_size, dense_codes, omp, reconstruct
 from ..priors.patches import PATCH, PatchGrid, around_blocks
 from ..qp import solve_qp
 from .paper_fit import PaperFit, no_factors
@@ -24,6 +24,8 @@ _REFERENCE_COARSENESS = 32
 # Chunks sized for a CPU's cache; other devices take more at once.
 _GRAPHS_PER_CHUNK = 64
 _ACCELERATOR_FACTOR = 64
+# `threshold` may be 0, but the fitted atoms measure their codes in it.
+_LEAST_PENALTY = 1e-6
 
 
 @dataclass(frozen=True)
@@ -140,10 +142,11 @@ class _Iteration:
         threshold = settings.threshold * settings.threshold_decay**self.number
         threshold *= _REFERENCE_COARSENESS
         penalty = (threshold * _by_table(estimate.bins, 1 + settings.threshold_exponent)) ** 2
-        dictionary = F.normalize(self.loop.dictionary, dim=0)
+        fitted = self.loop.fit and self.loop.fit.atoms_of(self.number)
+        dictionary = F.normalize(self.loop.dictionary + (fitted.change if fitted else 0), dim=0)
         gram = dictionary.detach().T @ dictionary.detach()
 
-        def approximate(chunk: Tensor, penalties: Tensor) -> tuple[Tensor, Tensor]:
+        def approximate(chunk: Tensor, penalties: Tensor) -> tuple[Tensor, ...]:
             means = chunk.mean(1, keepdim=True)
             signals = chunk - means
             codes = omp(
@@ -155,11 +158,18 @@ class _Iteration:
                 fixed_steps=settings.fixed_steps,
             )
             atoms = codes.used.sum(1, dtype=chunk.dtype)
-            return reconstruct(codes, signals, dictionary) + means, atoms
+            if fitted is None:
+                return atoms, reconstruct(codes, signals, dictionary) + means
+            dense = dense_codes(codes, signals, dictionary, gram)
+            thresholds = penalties.clamp(min=_LEAST_PENALTY).sqrt()
+            patches, weights = fitted(dense, signals, dictionary, thresholds)
+            return atoms, patches + means, weights
 
-        patches, atoms = self._in_chunks(approximate, chunk_size(dictionary), patches, penalty)
+        atoms, patches, *weights = self._in_chunks(
+            approximate, chunk_size(dictionary), patches, penalty
+        )
         if not literal:
-            planes = grid.average(patches).view_as(planes)
+            planes = grid.average(patches, *weights).view_as(planes)
             patches = blocks.extract(planes)
         return estimate.advance(planes, PaperMemory(patches, _image_means(atoms, planes)))
 
@@ -230,11 +240,11 @@ class _Iteration:
 
     def _in_chunks(
         self,
-        work: Callable[..., tuple[Tensor, Tensor]],
+        work: Callable[..., tuple[Tensor, ...]],
         size: int,
         patches: Tensor,
         *extras: Tensor,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> list[Tensor]:
         """Map `work` over (planes, patches, ...) tensors, with bounded memory in both passes."""
         if patches.device.type != "cpu":
             size *= _ACCELERATOR_FACTOR
@@ -244,8 +254,7 @@ class _Iteration:
         ]
         run = partial(recomputed, work) if self.loop.checkpointing else work
         results = [run(*chunk) for chunk in zip(*chunks, strict=True)]
-        new_patches, measures = (torch.cat(parts) for parts in zip(*results, strict=True))
-        return new_patches.view_as(patches), measures
+        return [torch.cat(parts).unflatten(0, leading) for parts in zip(*results, strict=True)]
 
 
 def _by_table(bins: Bins, exponent: float) -> Tensor:

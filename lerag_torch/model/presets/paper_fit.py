@@ -1,9 +1,11 @@
 """Factors on the hand-tuned settings of `paper`, which are fitted by gradient through its loop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
+
+from .paper_atoms import FittedAtoms
 
 _FITTED_ITERATIONS = 3
 # So that one learning rate suits both these logarithms and the dictionary's small entries.
@@ -30,13 +32,35 @@ class Factors(NamedTuple):
 
 
 class PaperFit(nn.Module):
-    """All but `sigma_2` follow a power law in the table's coarseness. They begin at 1."""
+    """All but `sigma_2` follow a power law in the table's coarseness. They begin at 1.
+
+    Attributes:
+        atoms: each iteration's `FittedAtoms`, or none, as in the files of format 2.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.spread = nn.Parameter(torch.zeros(_FITTED_ITERATIONS, dtype=torch.float32))
         self.graph = nn.Parameter(torch.zeros(_FITTED_ITERATIONS, 2, 2, dtype=torch.float32))
         self.bins = nn.Parameter(torch.zeros(_FITTED_ITERATIONS, 2, 4, 64, dtype=torch.float32))
+        self.atoms = nn.ModuleList()
+
+    def hold_atoms(self, count: int) -> None:
+        """Make room for this many fitted atoms, or for none. Any that it has of that many stay."""
+        if count != (len(self.atoms) and len(cast(FittedAtoms, self.atoms[0]).trust)):
+            fresh = nn.ModuleList(FittedAtoms(count) for _ in range(_FITTED_ITERATIONS) if count)
+            self.atoms = fresh.to(self.bins).requires_grad_(self.bins.requires_grad)
+
+    def atoms_of(self, iteration: int) -> FittedAtoms | None:
+        """Later iterations repeat the last."""
+        if not self.atoms:
+            return None
+        return cast(FittedAtoms, self.atoms[min(iteration, _FITTED_ITERATIONS - 1)])
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
+        if f"{prefix}bins" in state:
+            self.hold_atoms(len(state.get(f"{prefix}atoms.0.trust", ())))
+        super()._load_from_state_dict(state, prefix, *others)
 
     def forward(self, iteration: int, coarseness: Tensor) -> Factors:
         """`coarseness` is relative, (B, P, 1, 1)."""

@@ -105,6 +105,20 @@ def reconstruct(codes: Codes, signals: Tensor, dictionary: Tensor) -> Tensor:
     return (coefficients.mT @ atoms)[:, 0]
 
 
+def dense_codes(codes: Codes, signals: Tensor, dictionary: Tensor, gram: Tensor) -> Tensor:
+    """`a` with all its zeros, (N, M). Its first derivatives are as those of `reconstruct`."""
+    support, used = codes.support, codes.used
+    zeros = signals.new_zeros(len(signals), dictionary.shape[1])
+    dense = zeros.scatter_add(1, support, codes.coefficients)
+    if not (torch.is_grad_enabled() and (signals.requires_grad or dictionary.requires_grad)):
+        return dense
+    # A Newton step from the optimum goes nowhere, but has the optimum's derivative.
+    pull = ((signals - dense @ dictionary.T) @ dictionary).gather(1, support) * used
+    normal = gram[support[:, :, None], support[:, None]] * (used[:, :, None] & used[:, None])
+    normal = normal + torch.diag_embed((~used).to(normal.dtype))
+    return dense.scatter_add(1, support, torch.linalg.solve_ex(normal, pull[..., None])[0][..., 0])
+
+
 def _first_largest(values: Tensor, traceable: bool) -> Tensor:
     """The first argmax of each row, as (N, 1)."""
     if traceable or values.device.type != "cpu":

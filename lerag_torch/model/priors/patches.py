@@ -28,11 +28,15 @@ class PatchGrid(NamedTuple):
         patches = padded.unfold(1, PATCH, self.stride).unfold(2, PATCH, self.stride)
         return patches.flatten(3).flatten(1, 2)
 
-    def average(self, patches: Tensor) -> Tensor:
+    def average(self, patches: Tensor, weights: Tensor | None = None) -> Tensor:
         """(B * P, patches, 100) to (B * P, H, W): each pixel's mean over its patches."""
         total, cover = (
             F.fold(each.mT, self._padded_size(), PATCH, stride=self.stride)
-            for each in (patches, torch.ones_like(patches[:1]))
+            for each in (
+                (patches, torch.ones_like(patches[:1]))
+                if weights is None
+                else (patches * weights, weights)
+            )
         )
         rows, columns = (slice(self.lead, self.lead + side) for side in (self.height, self.width))
         return (total / cover)[:, 0, rows, columns]
