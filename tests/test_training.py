@@ -27,6 +27,7 @@ from lerag_torch.training.encoders import random_compress, random_tables, with_r
 from lerag_torch.training.histories import _weathered
 from lerag_torch.training.known_grids import cropped_once, warped_once
 from lerag_torch.training.locator_task import LocatorTask
+from lerag_torch.training.reshaping import reshaped
 from lerag_torch.training.solver_task import SolverTask
 from lerag_torch.training.textures import textured
 
@@ -115,14 +116,21 @@ def test_a_new_model_has_the_size_of_its_preset(preset):
 def test_reshaping_to_a_preset(capsys):
     assert train("w", "--init", "best", "--reshape", "balanced", "--part", "luma", steps=1) == 0
     model = lerag.LERaG.from_weights("w")
-    assert (model.luma.architecture, model.chroma.architecture) == ARCHITECTURES["balanced"]
+    assert model.luma.architecture == ARCHITECTURES["balanced"][0]
+    assert model.chroma.architecture == replace(ARCHITECTURES["best"][1], views=1)
     assert len(model.luma.views) == 1
     assert train("narrow", "--init", "balanced", "--reshape", "fast") == 1
     assert "balanced: its luma has" in capsys.readouterr().err
 
 
-def test_a_large_model_starts_near_best_and_cools_on_a_branch():
-    options = ["--init", "best", "--reshape", "large", "--part", "joint", "--crop", "32"]
+def test_a_deeper_model_starts_near_its_source_and_cools_on_a_branch():
+    start, shapes = lerag.LERaG.from_preset("best"), ARCHITECTURES["best"]
+    smaller = replace(shapes[0].with_stages(5), similar=0), replace(shapes[1], context=0, similar=0)
+    start.luma, start.chroma = (
+        reshaped(loop, shape, None) for loop, shape in zip(start.children(), smaller, strict=True)
+    )
+    start.save_weights("start")
+    options = ["--init", "start", "--reshape", "best", "--part", "joint", "--crop", "32"]
     options += ["--learning-rate", "1e-6", "--log", "log.csv"]
     assert train("level", *options, "--decay", "0", steps=2) == 0
     assert train("cool", *options, "--cool", "level.checkpoint", steps=1) == 0
@@ -131,7 +139,7 @@ def test_a_large_model_starts_near_best_and_cools_on_a_branch():
     model, jpeg = lerag.LERaG.from_weights("cool"), lerag.compress(tensor(photo(32, 32))[None], 20)
     assert 3e6 < sum(each.numel() for each in model.parameters()) <= 4e6
     with torch.no_grad():
-        assert psnr(model(jpeg), lerag.LERaG.from_preset("best")(jpeg)) > 45
+        assert psnr(model(jpeg), start(jpeg)) > 45
 
 
 def test_the_texture_network_learns(capsys):

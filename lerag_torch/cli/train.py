@@ -4,7 +4,7 @@ import argparse
 from dataclasses import fields
 from pathlib import Path
 
-from ..model.presets.architecture import ARCHITECTURES, SIZES
+from ..model.presets.architecture import ARCHITECTURES
 from .common import Commands, add_runtime_options, positive, start_torch
 
 _MODELS = "a trained decoder (default), paper's atoms and factors, or one of the other parts"
@@ -32,7 +32,7 @@ def add_commands(commands: Commands) -> None:
         "--preset", choices=ARCHITECTURES, default="balanced", help="size of a new model"
     )
     start.add_argument("--init", metavar="WEIGHTS", help="fine-tune a weights file or a preset")
-    add("--reshape", choices=SIZES, help="with --init: give it the layers of this size")
+    add("--reshape", choices=ARCHITECTURES, help="with --init: give it this preset's layers")
     add("--encoders", type=float, default=0.0, metavar="SHARE", help=_ENCODERS)
     add("--teacher", metavar="WEIGHTS", help="also imitate this decoder, a file or a preset")
     add("--estimator", metavar="WEIGHTS", help="a grid-free restorer learns from its map and level")

@@ -24,7 +24,7 @@ def suits_onednn(features: Tensor, weight: Tensor) -> bool:
         and features.is_contiguous()
         and torch.backends.mkl.is_available()
         and onednn.is_available()
-        and onednn.enabled
+        and bool(onednn.enabled)
         and onednn.conv.fp32_precision in ("none", "ieee")  # type: ignore[attr-defined]
     )
 

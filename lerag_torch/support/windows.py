@@ -45,8 +45,8 @@ def cut(planes: Tensor, windows: Sequence[Window], size: Sequence[int]) -> Tenso
         margins += (seen.top - top, top + size[0] - seen.bottom)  # type: ignore[assignment]
         part = planes[number : number + 1, :, rows, columns]
         return F.pad(part, margins, mode="replicate") if any(margins) else part
-    numbers, rows, columns, *_ = _places(windows, size, planes.device)
-    return planes[numbers, :, rows, columns].permute(0, 3, 1, 2).contiguous()
+    numbers, rows_at, columns_at, *_ = _places(windows, size, planes.device)
+    return planes[numbers, :, rows_at, columns_at].permute(0, 3, 1, 2).contiguous()
 
 
 def inside(windows: Sequence[Window], size: Sequence[int], device: torch.device) -> Tensor:

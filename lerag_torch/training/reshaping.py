@@ -36,7 +36,7 @@ def deepened(loop: Trained, stages: int) -> Trained:
 def reshaped(loop: TrainedLoop, shape: Architecture, samples: Callable[[], Bins]) -> TrainedLoop:
     """A copy of another shape. It keeps the layers that both have; the others begin afresh.
 
-    Luma may lose atoms, which are chosen on `samples`.
+    It may lose its last stages. Luma may also lose atoms, which are chosen on `samples`.
     """
     old = loop.architecture
     if shape.atoms < old.atoms and old.sparse and not loop.guided:
@@ -48,5 +48,5 @@ def reshaped(loop: TrainedLoop, shape: Architecture, samples: Callable[[], Bins]
     ):
         raise ValueError("has other channels or atoms than the shape that it is to take")
     new = type(loop)(shape, loop.guided)
-    new.load_state_dict(deepened(loop, shape.stages).state_dict(), strict=False)
+    new.load_state_dict(deepened(loop, max(shape.stages, old.stages)).state_dict(), strict=False)
     return new

@@ -14,7 +14,7 @@ from ..model.estimator import Estimator
 from ..model.grid_free import GridFree
 from ..model.loop import VIEWS
 from ..model.presets import PRESETS
-from ..model.presets.architecture import GRID_FREE_ARCHITECTURES, SIZES, Architecture
+from ..model.presets.architecture import ARCHITECTURES, GRID_FREE_ARCHITECTURES, Architecture
 from ..model.presets.paper import PaperLoop
 from ..model.presets.paper_fit import PaperFit
 from ..model.presets.soft_limits import SoftLimitLoop
@@ -97,7 +97,7 @@ def _paper_task(recipe: Recipe, device: torch.device) -> tuple[Task, nn.Module]:
 def _initial_loop(recipe: Recipe, part: str, crops: dict[str, Crops]) -> TrainedLoop:
     stages = recipe.stages if part in recipe.loops else None
     source = (part == "luma" and recipe.luma) or recipe.init
-    shapes = GRID_FREE_ARCHITECTURES if recipe.model == "grid-free" else SIZES
+    shapes = GRID_FREE_ARCHITECTURES if recipe.model == "grid-free" else ARCHITECTURES
     shape = shapes[recipe.preset][PARTS.index(part)]
     if recipe.model == "grid-free" and source:
         loop: object = files.load_grid_free(source)[PARTS.index(part)]

@@ -47,19 +47,15 @@ _LUMA = Architecture(stages=5, channels=64, atoms=128, patch=8, graph_stages=4)
 _CHROMA = Architecture(stages=4, channels=64, atoms=48, patch=8, graph_stages=4, restrained=True)
 # Luma and chroma of each trained preset.
 ARCHITECTURES = {
-    "best": (replace(_LUMA, views=3, context=128), replace(_CHROMA, views=4)),
+    "best": (
+        replace(_LUMA, stages=6, graph_stages=5, views=3, context=128, similar=2),
+        replace(_CHROMA, views=4, context=128, similar=2),
+    ),
     "balanced": (replace(_LUMA, atoms=96, graph_gap=2), _CHROMA),
     "fast": (
         Architecture(stages=2, channels=32, atoms=48, patch=8, graph_stages=1),
         Architecture(stages=1, channels=32, atoms=32, patch=8, graph_stages=0, restrained=True),
     ),
-}
-# What `lerag train` can build: those, and the largest that keeps to 4 M parameters.
-SIZES = ARCHITECTURES | {
-    "large": (
-        replace(_LUMA, stages=6, graph_stages=5, views=3, context=128, similar=2),
-        replace(_CHROMA, views=4, context=128, similar=2),
-    )
 }
 _GRID_FREE = replace(_LUMA, graph_stages=5, context=64, mapped=True)
 _SMALL_GRID_FREE = Architecture(2, channels=32, atoms=64, patch=8, graph_stages=1, mapped=True)
@@ -68,4 +64,4 @@ GRID_FREE_ARCHITECTURES = {
     "balanced": (_GRID_FREE, replace(_GRID_FREE, stages=4, atoms=48, graph_stages=4, polish=32)),
     "fast": (_SMALL_GRID_FREE, replace(_SMALL_GRID_FREE, stages=1, atoms=32, graph_stages=0)),
 }
-GRID_FREE_ARCHITECTURES |= dict.fromkeys(("best", "large"), GRID_FREE_ARCHITECTURES["balanced"])
+GRID_FREE_ARCHITECTURES["best"] = GRID_FREE_ARCHITECTURES["balanced"]

@@ -7,6 +7,7 @@ takes also adds a correction, and says which of the patch's pixels it is sure of
 import torch
 from torch import Tensor, nn
 
+from ...support.products import product
 from ..priors.patches import PATCH
 
 _PIXELS = PATCH**2
@@ -42,13 +43,18 @@ class FittedAtoms(nn.Module):
             - codes: (N, M); signals: (N, 100), without their means; thresholds: (N, 1)
         """
         # A JPEG's errors are no larger than its steps, however strong the atom.
-        bounded = (codes / (2 * thresholds)).tanh()
-        strengths, sparse = bounded.abs(), codes @ dictionary.T
-        corrections = bounded @ self.corrections * (_CORRECTION_PACE * thresholds)
+        bounded = _tanh(codes / (2 * thresholds))
+        strengths, sparse = bounded.abs(), product(codes, dictionary)
+        corrections = product(bounded, self.corrections.T) * (_CORRECTION_PACE * thresholds)
         residual = signals - sparse
         shares = strengths @ self.residual_share[1:, None] + self.residual_share[0]
         # Texture that no atom explains is kept in part, by frequency and by the atoms around it.
         filtered = residual @ self.residual
         kept = filtered + (residual + filtered) * (_SHARE_PACE * shares).tanh()
-        logs = torch.addmm(self.window, strengths, self.trust) * (_TRUST_PACE / _TRUST_RANGE)
-        return sparse + corrections + kept, (_TRUST_RANGE * logs.tanh()).exp()
+        logs = product(strengths, self.trust.T, self.window) * (_TRUST_PACE / _TRUST_RANGE)
+        return sparse + corrections + kept, (_TRUST_RANGE * _tanh(logs)).exp()
+
+
+def _tanh(values: Tensor) -> Tensor:
+    """Some CPUs do a sigmoid four times as fast."""
+    return (2 * values).sigmoid_().sub(0.5).mul_(2)

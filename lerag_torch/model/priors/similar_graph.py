@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...support.buffers import constant
+from ...support.buffers import constant, reuse
 
 WINDOW = 8
 _FAR = 1e4
@@ -27,7 +27,8 @@ def random_walk_laplacian(signal: Tensor, features: Tensor, nearness: Tensor, le
     grid = (values.shape[1] // WINDOW, values.shape[2] // WINDOW)
     values, features, lengths = map(_to_windows, (values, features, lengths))
     affinities = F.pad(features, (0, 1), value=1) @ torch.cat([features, lengths], -1).mT
-    means = torch.softmax(affinities + nearness, -1).to(values.dtype) @ values
+    weights = torch.softmax(torch.add(affinities, nearness, out=reuse(affinities)), -1)
+    means = weights.to(values.dtype) @ values
     means = means.unflatten(3, (WINDOW, WINDOW)).unflatten(1, grid).permute(0, 1, 4, 2, 5, 3, 6)
     return signal - means.flatten(3, 4).flatten(1, 2)[:, lead : lead + rows, lead : lead + columns]
 
