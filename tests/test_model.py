@@ -207,9 +207,9 @@ def test_diagnostics_and_the_stopping_rule():
     assert [each.number for each in history] == list(range(6))
     assert set(history[1].measures) == {"atoms", "objective"}
     torch.testing.assert_close(history[-1].image.clamp(0, 1), model(jpeg).detach())
-    tolerance = float(history[1].change + history[2].change) / 2
+    tolerance = float(history[3].change + history[4].change) / 2
     assert (
-        len(lerag.LERaG.from_preset("paper", iterations=5, tolerance=tolerance).diagnose(jpeg)) == 3
+        len(lerag.LERaG.from_preset("paper", iterations=5, tolerance=tolerance).diagnose(jpeg)) == 5
     )
 
 

@@ -188,7 +188,7 @@ def test_one_file_holds_a_tuned_restorer_for_every_use(tmp_path):
     with torch.no_grad():
         expected = model(images)
         assert torch.equal(lerag.Restorer.from_weights(path)(images), expected)
-    assert torch.equal(lerag.Restore(weights=path)(images), expected)
+        assert torch.equal(lerag.Restore(weights=path)(images), expected)
     for image, old, new in zip(images, before, expected, strict=True):
         found = lerag.restore(image, device="cpu", weights=path)
         assert psnr(found + 1e-7, new) > psnr(found, old.detach()) + 6

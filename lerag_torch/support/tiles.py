@@ -66,9 +66,11 @@ def tiles_of(size: Sequence[int], side: int, needs: Needs) -> list[Tile]:
         margin = period * math.ceil(reach / period)
         # Nearly equal parts, so that no sliver pays for a whole margin.
         step = period * math.ceil(extent / math.ceil(extent / side) / period)
+        # A flipped view counts its periods from the far end, so tiles must end as the image does.
+        margins = (margin, margin and margin + extent % period), (0, 0)
         axes.append(
             [
-                [slice(max(at - more, 0), min(at + step + more, extent)) for more in (margin, 0)]
+                [slice(max(at - a, 0), min(at + step + b, extent)) for a, b in margins]
                 for at in range(0, extent, step)
             ]
         )
