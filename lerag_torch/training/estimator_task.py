@@ -19,12 +19,13 @@ from .histories import Aged, clean, original, travelled
 from .lessons import SingleUseTask, Validation
 from .lookalikes import draw_lookalike
 from .pages import page_crop
+from .retouching import retouched, thumbnail
 from .saves import LEAST_LEVEL, last_tables, saved_with, through_mozjpeg
 from .scanners import scanned
 
 # Fainter damage, alone or beside the last save's, is neither asked for nor denied.
 _FAINT_LEVEL, _FAINT_SHARE = 0.2, 0.7
-_COMPOSITE_SHARE, _UNEDITED_SHARE, _GRAY_SHARE = 0.35, 0.33, 0.14
+_COMPOSITE_SHARE, _UNEDITED_SHARE, _GRAY_SHARE = 0.35, 0.38, 0.14
 # Under a last save, dither is hard to tell from a photo's grain.
 _PALETTE_SHARE = 0.24
 
@@ -94,15 +95,14 @@ def _samples(crops: Crops, side: int, rng: random.Random) -> list[_Sample]:
 def _unedited(crops: Crops, side: int, rng: random.Random) -> Image.Image:
     """A clean picture; mostly of a kind that is easily taken for a damaged one."""
     kind = rng.random()
-    if kind < 0.1:
+    if kind < 0.08:
         return page_crop(side, rng)
-    if kind < 0.35:  # A thumbnail is all detail, and its kernel rings.
-        large = original(crops, round(side * rng.uniform(1.5, 3)), rng)
-        return large.resize((side, side), Image.Resampling.LANCZOS)
+    if kind < 0.34:
+        return thumbnail(crops, side, rng)
     image = original(crops, side, rng)
-    if kind < 0.65:
-        return scanned(image, rng)
-    return draw_lookalike(image, rng) if kind < 0.86 else image
+    if kind < 0.91:
+        return rng.choices((scanned, draw_lookalike, retouched), (23, 17, 17))[0](image, rng)
+    return image
 
 
 def _saved(
