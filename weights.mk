@@ -11,11 +11,14 @@ TRAIN = $(LERAG) train $(DATA)/train --validation $(DATA)/validation --threads 1
 
 UNCHANGED := balanced fast
 FILES := $(UNCHANGED) best paper estimator grid_free_balanced grid_free_fast solver texture
-.PHONY: all dictionary best_level best_cooled paper_level $(FILES)
+STAGES := best_level best_cooled paper_level damage_map grid_free_balanced_level solver_level
+.PHONY: all dictionary $(STAGES) $(FILES)
 .DELETE_ON_ERROR:
 
 all: dictionary $(FILES)
 
+start_estimator.safetensors: START := 4eda723
+start_grid_free_%.safetensors: START := 4eda723
 start_%.safetensors:
 	git -C $(REPOSITORY) show $(START):lerag_torch/weights/$*.safetensors > $@
 
@@ -35,20 +38,31 @@ paper_level: start_paper.safetensors start_balanced.safetensors
 paper: paper_level
 	$(TRAIN) $(PAPER) --cool $<.safetensors.checkpoint --steps 800 --validate-every 800
 
-estimator: start_estimator.safetensors
-	$(TRAIN) --model estimator --init $< --batch 16 --crop 160 --learning-rate 0.0004 \
-	    --steps 3600 --validate-every 3600 --seed 4
+damage_map: start_estimator.safetensors
+	$(TRAIN) --model estimator --init $< --batch 16 --crop 160 --learning-rate 0.0006 \
+	    --steps 24000 --validate-every 3000 --seed 5 --bfloat16
 
-start_grid_free_balanced.safetensors: START := 4eda723
-grid_free_balanced: start_grid_free_balanced.safetensors start_balanced.safetensors estimator
-	$(TRAIN) --model grid-free --part joint --init $< --teacher start_balanced.safetensors \
-	    --estimator estimator.safetensors --candidates 2 --batch 16 --crop 128 --reuse 4 --seed 27 \
-	    --learning-rate 0.0004 --decay 0 --steps 1920 --validate-every 640 --compile --bfloat16
+estimator: damage_map
+	$(TRAIN) --model locator --init $<.safetensors --batch 32 --crop 80 --learning-rate 0.001 \
+	    --steps 7200 --validate-every 1200 --seed 6
 
-grid_free_fast: start_grid_free_fast.safetensors start_fast.safetensors estimator
-	$(TRAIN) --model grid-free --part joint --init $< --teacher start_fast.safetensors \
-	    --estimator estimator.safetensors --candidates 2 --batch 8 --crop 96 --reuse 4 \
-	    --learning-rate 0.001 --decay 0 --steps 5600 --validate-every 800 --seed 26 --compile
+GRID_FREE = --model grid-free --part joint --candidates 2 --batch 16 --crop 128 --reuse 4 \
+    --compile --bfloat16
+BALANCED = $(GRID_FREE) --init start_grid_free_balanced.safetensors --learning-rate 0.0004 \
+    --teacher start_balanced.safetensors --estimator start_estimator.safetensors --seed 27 \
+    --validate-every 640
+
+grid_free_balanced_level: start_grid_free_balanced.safetensors start_balanced.safetensors \
+    start_estimator.safetensors
+	$(TRAIN) $(BALANCED) --decay 0 --steps 2560
+
+grid_free_balanced: grid_free_balanced_level
+	$(TRAIN) $(BALANCED) --cool $<.safetensors.checkpoint --steps 3200
+
+grid_free_fast: start_grid_free_fast.safetensors start_fast.safetensors damage_map
+	$(TRAIN) $(GRID_FREE) --init $< --teacher start_fast.safetensors --seed 28 \
+	    --estimator damage_map.safetensors --learning-rate 0.001 --decay 0 --steps 9600 \
+	    --validate-every 800
 
 BEST = --init start_best.safetensors --reshape best --part joint --encoders 0.1 --candidates 3 \
     --batch 10 --crop 128 --learning-rate 0.0004 --compile --bfloat16
@@ -65,9 +79,13 @@ best: best_cooled
 	$(TRAIN) --init $<.safetensors --part chroma --encoders 0.1 --batch 12 --crop 48 \
 	    --learning-rate 0.0001 --steps 1300 --validate-every 1300 --bfloat16
 
-solver:
-	$(TRAIN) --model solver --candidates 2 --batch 6 --crop 80 --learning-rate 0.003 --decay 0 \
-	    --steps 4400 --validate-every 400
+SOLVER = --model solver --candidates 2 --batch 6 --crop 80 --learning-rate 0.003
+
+solver_level:
+	$(TRAIN) $(SOLVER) --decay 0 --steps 7200 --validate-every 800
+
+solver: solver_level
+	$(TRAIN) $(SOLVER) --cool $<.safetensors.checkpoint --steps 7200 --validate-every 7200
 
 texture:
 	$(TRAIN) --model texture --preset fast --steps 4000 --batch 12 --crop 96 --learning-rate 0.003 \

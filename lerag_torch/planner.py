@@ -28,7 +28,7 @@ DAMAGED_ODDS, DAMAGED_ODDS_IF_LOSSY = 2.0, 0.25
 # The estimator needs this many pixels a side to be believed.
 _SMALLEST_JUDGED = 48
 # Its odds are a mean over cells. Under this many pixels a side, their spread calls for more.
-_SURE_SIDE, _DOUBT = 192, 2.0
+_SURE_SIDE, _DOUBT = 192, 3.0
 # A smaller part without a grid was picked out for its odds, which flatters them.
 _NEARLY_WHOLE, PART_ODDS = 0.85, 4.2
 # Smooth stretches of clean photos pass for mild damage, above all in such a part or under a save.

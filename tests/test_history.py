@@ -7,7 +7,7 @@ import pytest
 import scipy.fft
 import skimage.data
 import torch
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageFilter, ImageOps
 from samples import cropped, encode, libjpeg_encode, reopened, scene
 
 import lerag_torch as lerag
@@ -138,6 +138,9 @@ CLEAN = {
     "scan with sharpened grain": generated(GRAY + GRAIN[:, 1:] - 0.6 * GRAIN[:, :-1]),
     "scan with hum": generated(GRAY + GRAIN[:, 1:] + 3 * np.cos(2.9 * DOWN + 2.7 * ACROSS)),
     "photo": scene(),
+    "aliased thumbnail": Image.fromarray(skimage.data.coffee()).resize((260, 200), Image.NEAREST),
+    "denoised": scene().filter(ImageFilter.MedianFilter(5)),
+    "banded": ImageOps.posterize(scene("L"), 5),
     "screenshot": screenshot(),
     "noise": generated(NOISE),
     "flat": generated(DOWN * 0 + 77),

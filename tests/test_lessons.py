@@ -3,16 +3,18 @@ from collections import defaultdict
 
 import pytest
 import torch
-from samples import photo, tensor
+from samples import photo, scene, tensor
 
 import lerag_torch as lerag
 from lerag_torch.jpeg.dct import block_dct
 from lerag_torch.model.loop import VIEWS
+from lerag_torch.support.images import from_pillow
 from lerag_torch.training.crops import Crops
 from lerag_torch.training.decoder_task import DecoderTask
 from lerag_torch.training.grid_free_task import GridFreeTask, _flipped
 from lerag_torch.training.lessons import Lessons
 from lerag_torch.training.recipe import Recipe
+from lerag_torch.training.retouching import retouched, thumbnail
 from lerag_torch.training.saves import _bayer_thresholds
 
 
@@ -83,3 +85,13 @@ def test_ordered_dither_has_bayers_matrix():
         [3, 11, 1, 9],
         [15, 7, 13, 5],
     ]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_retouched_picture_keeps_its_size_and_follows_its_seed(seed):
+    image = scene().crop((0, 0, 64, 64))
+    crops = Crops([from_pillow(scene())], 0)
+    for make in (lambda rng: retouched(image, rng), lambda rng: thumbnail(crops, 64, rng)):
+        one, again = (make(random.Random(seed)) for _ in range(2))
+        assert (one.mode, one.size) == ("RGB", (64, 64))
+        assert one == again != image

@@ -1,4 +1,4 @@
-"""The ways that large products take on a CPU, against NumPy and SciPy in float64."""
+"""The ways that products and functions take on a CPU, against NumPy and SciPy in float64."""
 
 import numpy as np
 import pytest
@@ -10,6 +10,7 @@ from samples import encode, scene
 import lerag_torch as lerag
 from lerag_torch.jpeg.dct import block_dct
 from lerag_torch.model.layers.cells import add_linear_, join_cells, linear, read_blocks
+from lerag_torch.support.functions import exp, tanh_of_half_
 from lerag_torch.support.products import product
 
 needs_both = pytest.mark.skipif(
@@ -59,7 +60,7 @@ def test_the_dct_is_exact_whatever_convolutions_may_round():
 def test_blocks_are_read_as_by_a_linear_layer(size):
     (cells,), layer = random((3, *size, 5)), linear(20, 7)
     expected = layer(join_cells(cells[:, : size[0] // 2 * 2]))
-    torch.testing.assert_close(read_blocks(cells, layer), expected)
+    torch.testing.assert_close(read_blocks(cells, layer.weight, layer.bias), expected)
 
 
 @needs_both
@@ -72,3 +73,17 @@ def test_decode_gives_the_same_pixels_without_onednn(monkeypatch):
         plain = lerag.decode(data, device="cpu")
     assert counts["mkldnn_convolution"] > 0 == without["mkldnn_convolution"]
     assert (fast - plain).abs().max() < 0.01 / 255
+
+
+@pytest.mark.parametrize("with_gradients", [False, True])
+def test_the_quick_functions_agree_with_numpy(with_gradients):
+    values = torch.linspace(-30, 30, 601)
+    exact = values.double().numpy()
+    with torch.set_grad_enabled(with_gradients):
+        np.testing.assert_allclose(exp(values, -0.5), np.exp(-0.5 * exact), rtol=3e-6)
+        np.testing.assert_allclose(tanh_of_half_(values, 3), 3 * np.tanh(exact / 2), atol=1e-6)
+
+
+def test_the_quick_functions_have_true_gradients():
+    values = torch.linspace(-3, 3, 7, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda x: exp(tanh_of_half_(x.clone(), x), 2), values)

@@ -44,7 +44,7 @@ def test_the_pull_is_the_slope_of_the_log_chance_of_the_bin():
 
     noise, offsets, step = scipy.stats.logistic(scale=1.5), np.linspace(-12, 12, 49), 1e-3
     before, here, after = (log_chance(offsets + each) for each in (-step, 0, step))
-    pull, stiffness = pull_into_bins(*map(torch.tensor, (offsets, 4.0, np.float64(1.5))))
+    pull, stiffness = pull_into_bins(*map(torch.tensor, (offsets, 4.0, np.float64(1 / 1.5))))
     np.testing.assert_allclose(pull, (after - before) / (2 * step), atol=1e-6)
     np.testing.assert_allclose(
         stiffness - pull**2 / 4, (2 * here - after - before) / step**2, atol=1e-5

@@ -7,13 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..jpeg.dct import BLOCK, block_dct, dct_matrix
+from ..jpeg.dct import BLOCK, block_dct, dct_matrix, to_blocks
 from ..jpeg.resizing import KERNELS, responses
 from ..jpeg.sampling import downsample
 from ..jpeg.steps import distinct, standard_tables
 from ..jpeg.warping import Warp, refined
 from ..support.buffers import constant
-from ..support.products import product
 from .offsets import ROBUST, ROBUST_SIDE, period_scores, table_scores
 
 # In samples: the shift by which slopes are measured, and the length that is the unit of a stretch.
@@ -55,8 +54,8 @@ def settled(planes: Tensor, ends: Tensor, warp: Warp, size: tuple[int, int]) -> 
     finer, periods = refined(planes), _periods(warp, standard[0])
     every = torch.arange(len(planes), device=planes.device)
     for _ in range(_NEWTON_STEPS):
-        blocks = _nudged_blocks(finer[:, :1], warp, size) * is_seen.flatten(1)[:, None, :, None]
-        best, score = _luma_lattice(blocks[:, 0], periods)
+        blocks = _nudged_blocks(finer[:, :1], warp, size) * is_seen.flatten(1)[..., None, None]
+        best, score = _luma_lattice(blocks[:, :, 0], periods)
         costs = _costs(blocks, periods[every, best].where(score[:, None] > _SHOWING, _ONLY_ZEROS))
         warp = _newton_step(warp, costs, middles.flatten(0, 1))
 
@@ -82,32 +81,31 @@ def _periods(warp: Warp, tables: Tensor) -> Tensor:
 
 
 def _nudged_blocks(luma: Tensor, warp: Warp, size: tuple[int, int]) -> Tensor:
-    """(P, 5, blocks, low frequencies): on the grid, and a little up, down, left and right of it."""
+    """(P, blocks, 5, low frequencies): on the grid, and a little up, down, left and right of it."""
     framed = warp._replace(shift=warp(torch.full_like(warp.shift, -BLOCK / 2)))
-    source = framed.sample_refined(luma, (size[0] + BLOCK, size[1] + BLOCK))[:, 0]
-    basis = constant(_nudged_basis, BLOCK, luma).flatten(0, 1)
-    lines = product(source.unfold(2, 2 * BLOCK, BLOCK).contiguous(), basis)
-    every = product(lines.unfold(1, 2 * BLOCK, BLOCK).contiguous(), basis).flatten(1, 2)
-    every = every.unflatten(3, (3, -1)).unflatten(2, (3, -1))
-    nudges = ((1, 1), (0, 1), (2, 1), (1, 0), (1, 2))
-    blocks = torch.stack([every[:, :, across, :, down].mT for down, across in nudges], 1)
-    return blocks.flatten(3)[..., 1:]
+    # Low frequencies lose little to this, and it takes a third of the time.
+    source = framed.sample_refined(luma, (size[0] + BLOCK, size[1] + BLOCK), "bilinear")[:, 0]
+    every = F.conv2d(to_blocks(source).movedim(3, 1), constant(_nudged_basis, BLOCK, luma))
+    return every.movedim(1, 3).flatten(1, 2).unflatten(2, (5, -1))
 
 
 def _nudged_basis(side: int, like: Tensor) -> Tensor:
-    """(3 nudges, frequencies, 16 samples) of the one-dimensional DCT of the middle 8."""
+    """(5 nudges * low frequencies, 64, 2, 2): the DCT of the middle of four blocks."""
     place = torch.arange(2 * side, dtype=like.dtype, device=like.device)
     nudges = like.new_tensor([-_NUDGE, 0, _NUDGE])[:, None, None]
     offsets, lobes = place - place[:side, None] - side / 2 - nudges, side / 2 + _NUDGE
     sampling = offsets.sinc() * (offsets / lobes).sinc() * (offsets.abs() < lobes)
     waves = dct_matrix(side, like)[:ROBUST_SIDE, :side] * math.sqrt(side)
-    return waves @ (sampling / sampling.sum(2, keepdim=True))
+    waves = waves @ (sampling / sampling.sum(2, keepdim=True))
+    down, across = waves[[1, 0, 2, 1, 1]], waves[[1, 1, 1, 0, 2]]
+    atoms = (down[:, :, None, :, None] * across[:, None, :, None]).flatten(1, 2)[:, 1:]
+    return to_blocks(atoms.flatten(0, 1)).movedim(3, 1)
 
 
 def _costs(blocks: Tensor, periods: Tensor) -> Tensor:
-    """How far each block lies from the lattice."""
+    """(P, 5, blocks): how far each lies from the lattice."""
     period = periods[:, None, None] / math.pi
-    return (((blocks / period).sin() * period).square() + _NOISE**2).log().sum(3)
+    return (blocks / period).sin_().mul_(period).square_().add_(_NOISE**2).log_().sum(3).mT
 
 
 def _newton_step(warp: Warp, costs: Tensor, middles: Tensor) -> Warp:

@@ -190,7 +190,7 @@ class _Trial:
         rows, columns = source.by_block
         usable = downsample(apply(rows.mT, source.usable().float(), columns.mT), (BLOCK, BLOCK))
         # Capped, so that a few wrong indices do not outvote the rest.
-        costs = (misses / (last_steps**2 / 3 + 4)).log1p().sum(4) * usable[:, 0].floor()
+        costs = (misses / (last_steps**2 / 3 + 4) + 1).log().sum(4) * usable[:, 0].floor()
         return costs.view(kinds, len(self.probes), -1).sum(2).argmin(0)
 
 

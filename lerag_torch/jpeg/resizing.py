@@ -84,9 +84,11 @@ class Axis(NamedTuple):
         normal.diagonal(0, 1, 2).add_(degrees + 1e-6 + ((place < first) | (place > last)))
         normal.diagonal(-1, 1, 2).sub_(links)  # Cholesky reads the lower triangle alone.
         factor = torch.linalg.cholesky_ex(normal).L
-        half = torch.linalg.solve_triangular(factor, forward.mT + _FLOOR, upper=False)
-        inverse = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-        return inverse.gather(1, place.clamp(first, last).long()[..., None].expand_as(inverse))
+        root = torch.linalg.solve_triangular(
+            factor, (place[:, None] == place).to(factor), upper=False
+        )
+        kept = root.mT.gather(1, place.clamp(first, last).long()[..., None].expand_as(root))
+        return exact_matmul(exact_matmul(kept, root), forward.mT)
 
     def backward(self, pixels: int, samples: int) -> Tensor:
         """(J, samples, pixels): plain interpolation. Samples beyond the pixels repeat the last."""

@@ -58,17 +58,18 @@ class Warp(NamedTuple):
         """(B, C, *size): each pixel has the value of `planes` at the place to which it goes."""
         return self.sample_refined(refined(planes), size)
 
-    def sample_refined(self, finer: Tensor, size: tuple[int, int]) -> Tensor:
+    def sample_refined(self, finer: Tensor, size: tuple[int, int], mode: str = "bicubic") -> Tensor:
         """The same from `refined` planes, which several warps can share."""
         rows, columns = (
             torch.arange(side, dtype=self.shift.dtype, device=finer.device) + 0.5 for side in size
         )
         # `grid_sample` takes (column, row), from -1 at the first pixel to 1 at the last.
         unit = 4 / self.shift.new_tensor(finer.shape[:1:-1]).sub(1).clamp(min=1)
-        down, across = (self.matrix.flip(1) * unit[:, None])[:, None, None].unbind(-1)
-        start = ((self.shift.flip(1) - 0.5) * unit - 1)[:, None, None]
-        grid = (start + down * rows[:, None, None]) + across * columns[:, None]
-        return F.grid_sample(finer, grid.to(finer.dtype), "bicubic", "border", align_corners=True)
+        down, across = (self.matrix.flip(1) * unit[:, None])[..., None, None].unbind(2)
+        start = ((self.shift.flip(1) - 0.5) * unit - 1)[..., None, None]
+        # With the pair as its last axis, the sum would take several times as long.
+        grid = ((start + down * rows[:, None]) + across * columns).movedim(1, 3)
+        return F.grid_sample(finer, grid.to(finer.dtype), mode, "border", align_corners=True)
 
 
 def refined(planes: Tensor) -> Tensor:

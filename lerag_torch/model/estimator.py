@@ -11,6 +11,7 @@ from ..history.damage_map import LEAST_WEIGHT, DamageMap
 from ..jpeg.dct import BLOCK, block_dct, dct_atoms, to_blocks
 from ..jpeg.sampling import pad_to_multiple, repeat_edges
 from ..support.buffers import reuse, without_autocast
+from ..support.functions import exp
 from ..support.products import product
 from .layers.cells import (
     CELL,
@@ -52,7 +53,7 @@ class _Surroundings(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         # Zeros make odd sides even. Repeated pixels would look like an enlargement.
         framed = F.pad(F.silu(features), (0, 0, 0, 1, 0, 1))
-        wide = mixed(read_blocks(framed, self.read), self.first)
+        wide = mixed(read_blocks(framed, self.read.weight, self.read.bias), self.first)
         wide = mixed(wide if self.coarser is None else self.coarser(wide), self.last)
         dealt = deal_blocks(self.write(F.silu(wide)))
         return features + dealt[:, : features.shape[1], : features.shape[2]]
@@ -109,9 +110,8 @@ class Estimator(Part):
         cells = F.silu(mixed(cells, self.mix_cells))
 
         of_cells, of_spectra = self.read_blocks.weight.split([4 * _FINE, 64], 1)
-        kernel = of_cells.unflatten(1, (2, 2, -1)).permute(0, 3, 1, 2)
-        blocks = convolve(cells, kernel, self.read_blocks.bias, stride=2) + for_blocks
-        blocks = blocks + product(_log_energy(spectra), of_spectra)
+        blocks = read_blocks(cells, of_cells, self.read_blocks.bias).add_(for_blocks)
+        blocks = blocks.add_(product(_log_energy(spectra), of_spectra))
         first, last = self.mix_blocks
         blocks = F.silu(mixed(self.surroundings(mixed(blocks, first)), last))
 
@@ -137,7 +137,7 @@ class Estimator(Part):
 
 
 def _compressed(steps: Tensor, knee: float) -> Tensor:
-    return steps * _log_square(steps, knee, -0.375, math.log(0.7)).exp()
+    return steps * exp(_log_square(steps, knee, -0.375, math.log(0.7)))
 
 
 def _log_energy(values: Tensor) -> Tensor:

@@ -52,7 +52,8 @@ class Locator(nn.Module):
                 downsample(planes[:, 1:], (2, 2)).split(1, 1) if planes.shape[1] > 1 else ()
             ):
                 colour = colour + _codes(2 * plane, self.colour_atoms, 1).square()
-        cells = read_blocks((torch.cat([energies, colour], -1) + 0.4).log() * 0.5 - 0.5, self.read)
+        logs = torch.cat([energies, colour], -1).add_(0.4).log_().sub_(1)
+        cells = read_blocks(logs, self.read.weight / 2, self.read.bias)
         for layer in self.mix:
             cells = mixed(cells, layer)
         return self.guess(F.silu(cells)).to(planes.dtype).unflatten(-1, (2, 2, 2))

@@ -16,14 +16,15 @@ from ..jpeg.dct import block_dct, block_idct
 from ..jpeg.sampling import downsample, interpolate
 from ..jpeg.two_saves import Factors, Passage, Solution, TwoSaves
 from ..support.buffers import without_autocast
+from ..support.functions import exp
 from .layers.cells import convolve, linear
 from .priors.lattice import pull_into_bins, whole_numbers
 from .storage import files
 from .storage.part import Part
 
-_ROUNDS, _CHANNELS = 6, 32
+_ROUNDS, _CHANNELS = 4, 32
 # Clipping costs as much to work out as half a round, and changes little from one to the next.
-_CLIPPED_IN = (2, 4)
+_CLIPPED_IN = (1, 3)
 # Keeps the logarithms and the variances of what no pixel shows within bounds.
 _TINY = 1e-4
 
@@ -66,16 +67,16 @@ class _Round(nn.Module):
         width, onsager, *dampings, blur = (3 * self.settings).unbind()
         predicted = passage.forward(torch.addcmul(clipped, belief.mean, steps))
         variance = passage.forward(torch.addcmul(belief.slack, belief.variance, steps**2), True)
-        variance = torch.addcmul(variance + 0.1, predicted, predicted * (blur - 11).exp())
-        offsets = torch.addcmul(predicted - passage.centres, variance * -onsager.exp(), belief.pull)
-        spread = variance.sqrt() * (width - 0.45).exp()
-        pull, stiffness = pull_into_bins(offsets, passage.last_steps / 2, spread)
+        variance = (variance + 0.1).addcmul_(predicted, predicted * (blur - 11).exp())
+        offsets = (predicted - passage.centres).addcmul_(variance * -onsager.exp(), belief.pull)
+        sharpness = variance.rsqrt() * (0.45 - width).exp()
+        pull, stiffness = pull_into_bins(offsets, passage.last_steps / 2, sharpness)
         pairs = (belief.pull, pull), (belief.stiffness, stiffness), (belief.anchor, belief.mean)
         pull, stiffness, anchor = (
             old.lerp(new, (share + 0.8).sigmoid())
             for (old, new), share in zip(pairs, dampings, strict=True)
         )
-        noise = (passage.backward(stiffness, True) * steps**2 + _TINY).reciprocal()
+        noise = _noise(passage, stiffness)
         force = passage.backward(pull) * steps
         move = force * noise
         seen = anchor + move
@@ -85,9 +86,9 @@ class _Round(nn.Module):
         state = belief.state + self.read(torch.cat([energy, _log(move * force, 0.2), lost], 3))
         state = state + convolve(F.silu(state) * setting.seen, self.mix.weight, self.mix.bias, 1)
         active = F.silu(state)
-        rates = torch.addcmul(self.rates(active), energy, 2 * self.rate_slope).clamp(max=4).exp()
+        rates = exp(torch.addcmul(self.rates(active), energy, 2 * self.rate_slope).clamp_(max=4))
         is_ac = torch.arange(64, device=rates.device) > 0
-        noise = noise * self.doubt(active).clamp(-5, 5).exp()
+        noise = noise * exp(self.doubt(active).clamp(-5, 5))
         mean, variance = whole_numbers(seen, noise, rates * is_ac)
         slack = (2 * self.slack(active) - 1).clamp(max=8).exp()
         return _Belief(mean, variance, anchor, pull, stiffness, state, slack)
@@ -127,14 +128,14 @@ class Solver(Part):
         steps, centres = passage.steps, passage.centres
         visibility = passage.backward(torch.ones_like(centres), True)
         stiffness = (12 / passage.last_steps**2).expand_as(centres)
-        noise = (passage.backward(stiffness, True) * steps**2 + _TINY).reciprocal()
+        noise = _noise(passage, stiffness)
         seen = visibility.amax(3, keepdim=True).sign()
         known = [(steps.log() / 2 - 2).expand_as(noise), _log(noise, 0.01), _log(visibility, 0.03)]
         state = self.read_setting(torch.cat([*known, seen * is_chroma], 3))
 
         mean = passage.interpolated(saves.planes) / steps
         variance = (noise.reciprocal() + (mean.square() + 0.02).reciprocal()).reciprocal()
-        variance = variance * self.first_doubt(F.silu(state)).clamp(-5, 5).exp()
+        variance = variance * exp(self.first_doubt(F.silu(state)).clamp(-5, 5))
         belief = _Belief(mean, variance, mean, torch.zeros_like(centres), stiffness, state, seen)
         return _Setting(passage, seen, visibility, noise), belief
 
@@ -152,8 +153,13 @@ class Solver(Part):
         return (2 * logs + 1).clamp(max=12).exp() * setting.visibility.mean(3, keepdim=True)
 
 
+def _noise(passage: Passage, stiffness: Tensor) -> Tensor:
+    """The variance of each index, as the last save alone shows it."""
+    return (passage.backward(stiffness, True) * passage.steps**2).add_(_TINY).reciprocal_()
+
+
 def _log(values: Tensor, floor: float) -> Tensor:
-    return (values + floor).log() / 2
+    return (values + floor).log_().mul_(0.5)
 
 
 def _clipped_off(blocks: list[Tensor], factors: Factors) -> list[Tensor]:

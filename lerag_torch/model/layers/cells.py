@@ -103,15 +103,15 @@ def for_each_cell(weight: Tensor) -> Tensor:
     return (own[:, None, :, None] * weight[:, None]).flatten(2).flatten(0, 1)
 
 
-def read_blocks(cells: Tensor, layer: nn.Linear) -> Tensor:
-    """`layer(join_cells(cells))`, without the copy."""
+def read_blocks(cells: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """`F.linear(join_cells(cells), weight, bias)`, without the copy."""
     if is_eager_on_cpu(cells) and not (cells.shape[1] % 2 or cells.shape[2] % 2):
         # Each row of blocks as an image of its own, since strides slow oneDNN down.
         rows = cells.reshape(-1, 2, cells.shape[2] // 2, 2 * cells.shape[3])
-        kernel = layer.weight.unflatten(1, (2, 1, -1)).permute(0, 3, 1, 2)
-        return convolve(rows, kernel, layer.bias)[:, 0].unflatten(0, (len(cells), -1))
-    kernel = layer.weight.unflatten(1, (2, 2, -1)).permute(0, 3, 1, 2)
-    return convolve(cells, kernel, layer.bias, stride=2)
+        kernel = weight.unflatten(1, (2, 1, -1)).permute(0, 3, 1, 2)
+        return convolve(rows, kernel, bias)[:, 0].unflatten(0, (len(cells), -1))
+    kernel = weight.unflatten(1, (2, 2, -1)).permute(0, 3, 1, 2)
+    return convolve(cells, kernel, bias, stride=2)
 
 
 def join_cells(cells: Tensor) -> Tensor:

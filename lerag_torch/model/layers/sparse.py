@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ...jpeg.dct import dct_atoms, to_blocks
 from ...jpeg.extent import Extent, edged, masked
 from ...support.buffers import reuse, stored, without_autocast
+from ...support.functions import exp
 from ..presets.architecture import Architecture
 from .cells import (
     CELL,
@@ -91,7 +92,7 @@ class TrainedSparseStep(nn.Module):
         state = add_linear_(add_blocks(state, news), energies, weight[:, :count] / 2)
         if self.guided:
             # Energies alone hide whether chroma rises or falls with luma.
-            signs = (energies * -0.5).exp_()
+            signs = exp(energies, -0.5)
             signs = torch.mul(signs, codes, out=reuse(signs)).unflatten(-1, (self.planes + 1, -1))
             agreement = (signs[..., :-1, :] * signs[..., -1:, :]).flatten(-2)
             state = add_linear_(state, agreement, weight[:, count:])

@@ -14,12 +14,14 @@ from torch import Tensor, nn
 from ...jpeg.bins import HALF_WIDTH
 from ...jpeg.dct import BLOCK
 from ...jpeg.extent import Extent
-from ...support.buffers import reuse
+from ...support.buffers import constant, reuse
+from ...support.functions import tanh_of_half_
 from ...support.products import product
 from ..loop import Estimate
 from ..presets.architecture import Architecture
+from ..priors.graph import grid_distances
 from ..priors.grid_graph import DIRECTIONS, FAR, edge_weights, lerag_step
-from ..priors.similar_graph import WINDOW, random_walk_laplacian, squared_distances
+from ..priors.similar_graph import WINDOW, random_walk_laplacian
 from .cells import (
     CELL,
     CELL_AREA,
@@ -103,7 +105,9 @@ class BlockContext(nn.Module):
         self.write = linear(width, 4 * channels, gain=0.0)
 
     def forward(self, state: Tensor, extent: Extent | None = None) -> Tensor:
-        blocks = mixed(read_blocks(F.silu(state), self.read), self.mix, extent)
+        blocks = mixed(
+            read_blocks(F.silu(state), self.read.weight, self.read.bias), self.mix, extent
+        )
         return add_blocks(state, self.write(F.silu(blocks)))
 
 
@@ -120,7 +124,7 @@ class SimilarCells(nn.Module):
     def forward(self, state: Tensor) -> Tensor:
         read = self.read(F.silu(state)).unflatten(-1, (self.graphs, -1))
         features, signal = read.split([_SIMILAR_FEATURES, _SIMILAR_SIGNALS], -1)
-        distances = squared_distances(self.log_falloff)
+        distances = constant(grid_distances, WINDOW, self.log_falloff)
         # A cell is most like itself, and would learn nothing from that.
         nearness = -self.log_falloff.exp() * distances - _SELF_PENALTY * (distances == 0)
         roughness = random_walk_laplacian(signal, features, nearness, self.lead)
@@ -193,16 +197,16 @@ class TrainedStage(nn.Module):
             planes = self.graph(planes, guide, active, estimate.bins.extent)
         # The source had no pixel outside 8 bits, which says much about black-on-white text.
         planes = planes.maximum(-128 / estimate.unit).minimum(127 / estimate.unit)
-        gain = read_blocks(active, self.bin_gain).unflatten(-1, (-1, 64)).movedim(3, 1)
+        gain = read_blocks(active, self.bin_gain.weight, self.bin_gain.bias)
+        gain = gain.unflatten(-1, (-1, 64)).movedim(3, 1)
         width: Tensor | float = HALF_WIDTH
         if self.widen is not None:
-            widening = read_blocks(active, self.widen).to(planes.dtype).movedim(3, 1)[..., None]
+            widening = read_blocks(active, self.widen.weight, self.widen.bias)
+            widening = widening.to(planes.dtype).movedim(3, 1)[..., None]
             widening = (widening.tanh() * _WIDENING_RANGE).exp()
             gain, width = gain / widening, HALF_WIDTH * widening
         offsets = estimate.bins.offsets(planes)
-        # `width * tanh(gain * offsets)`. Some CPUs do a sigmoid four times as fast.
-        offsets = torch.addcmul(offsets.new_zeros(()), offsets, gain, value=2, out=reuse(offsets))
-        offsets = torch.sub(offsets.sigmoid_(), 0.5, out=reuse(offsets))
-        offsets = torch.mul(offsets, 2 * width, out=reuse(offsets))
+        doubled = torch.addcmul(offsets.new_zeros(()), offsets, gain, value=2, out=reuse(offsets))
+        offsets = tanh_of_half_(doubled, width)
         # Dropping `active` gives every stage the same inputs, and so the same compiled code.
         return estimate.advance(estimate.bins.pixels(offsets), TrainedMemory(offsets, state, guide))

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ...jpeg.bins import HALF_WIDTH, Bins
 from ...jpeg.dct import BLOCK, dct_matrix
+from ...support.buffers import constant
 from ..loop import Estimate, Loop, Stage, recomputed
 from ..priors.graph import REGULARISERS, gaussian_weights, grid_distances
 from ..priors.laplacian import estimate_rates, mmse_offsets
@@ -224,7 +225,7 @@ class _Iteration:
         upper: Tensor,
         sigma_2: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        distances = grid_distances(PATCH, signals)
+        distances = constant(grid_distances, PATCH, signals)
         weights = gaussian_weights(signals, distances, sigma_1, sigma_2)
         regulariser = REGULARISERS[self.settings.regulariser](weights)
         # The paper's T M: the DCT of the block inside a patch. Its rows are orthonormal.

@@ -7,6 +7,7 @@ takes also adds a correction, and says which of the patch's pixels it is sure of
 import torch
 from torch import Tensor, nn
 
+from ...support.functions import exp, tanh_of_half_
 from ...support.products import product
 from ..priors.patches import PATCH
 
@@ -43,7 +44,7 @@ class FittedAtoms(nn.Module):
             - codes: (N, M); signals: (N, 100), without their means; thresholds: (N, 1)
         """
         # A JPEG's errors are no larger than its steps, however strong the atom.
-        bounded = _tanh(codes / (2 * thresholds))
+        bounded = tanh_of_half_(codes / thresholds)
         strengths, sparse = bounded.abs(), product(codes, dictionary)
         corrections = product(bounded, self.corrections.T) * (_CORRECTION_PACE * thresholds)
         residual = signals - sparse
@@ -51,10 +52,5 @@ class FittedAtoms(nn.Module):
         # Texture that no atom explains is kept in part, by frequency and by the atoms around it.
         filtered = residual @ self.residual
         kept = filtered + (residual + filtered) * (_SHARE_PACE * shares).tanh()
-        logs = product(strengths, self.trust.T, self.window) * (_TRUST_PACE / _TRUST_RANGE)
-        return sparse + corrections + kept, (_TRUST_RANGE * _tanh(logs)).exp()
-
-
-def _tanh(values: Tensor) -> Tensor:
-    """Some CPUs do a sigmoid four times as fast."""
-    return (2 * values).sigmoid_().sub(0.5).mul_(2)
+        logs = product(strengths, self.trust.T, self.window) * (2 * _TRUST_PACE / _TRUST_RANGE)
+        return sparse + corrections + kept, exp(tanh_of_half_(logs), _TRUST_RANGE)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ...support.functions import exp
+
 _SINKHORN_STEPS = 20
 # Weights under exp(-30) change nothing, and their products would be denormal, which is slow.
 _SMALLEST_LOG_WEIGHT = -30.0
@@ -12,9 +14,11 @@ _SMALLEST_LOG_WEIGHT = -30.0
 
 def grid_distances(side: int, like: Tensor) -> Tensor:
     """Squared distances between the pixels of a square patch, (side^2, side^2)."""
-    position = torch.arange(side, dtype=like.dtype, device=like.device)
-    along = (position[:, None] - position).square()
-    return (along[:, None, :, None] + along[None, :, None, :]).reshape(side**2, side**2)
+    # The compiler stores a product. Worked out inside a softmax, it would not vectorise.
+    place = torch.arange(side, dtype=like.dtype, device=like.device)
+    along, own = (place[:, None] - place).square(), (place[:, None] == place).to(like)
+    rows, columns = own.repeat_interleave(side, 0), own.repeat(side, 1)
+    return rows @ along @ rows.T + columns @ along @ columns.T
 
 
 def gaussian_weights(
@@ -30,7 +34,7 @@ def gaussian_weights(
     scaled = signals / sigma_1
     contrast = scaled[..., :, None] - scaled[..., None, :]
     exponent = torch.addcmul(-distances / sigma_2**2, contrast, contrast, value=-1)
-    return exponent.clamp_(min=_SMALLEST_LOG_WEIGHT).exp_()
+    return exp(exponent.clamp_(min=_SMALLEST_LOG_WEIGHT))
 
 
 def combinatorial(weights: Tensor) -> Tensor:

@@ -3,27 +3,33 @@
 import torch
 from torch import Tensor
 
+from ...support.functions import exp
+
 # Smaller chances would turn into denormals, which slow a CPU many times over.
 _LARGEST_LOG_ODDS = 20.0
 # Far outside its bin, a coefficient keeps this much stiffness, which bounds the step towards it.
 _STIFFNESS = 0.25
 
 
-def pull_into_bins(offsets: Tensor, half_widths: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+def pull_into_bins(
+    offsets: Tensor, half_widths: Tensor, sharpness: Tensor
+) -> tuple[Tensor, Tensor]:
     """The slope of the log chance that a coefficient lies in its bin, and minus its curvature.
 
-    It lies `offsets` from the bin's centre, plus logistic noise of scale `spread`. Those heavy
-    tails keep a coefficient that fits nothing from pulling harder than `1 / spread`.
+    It lies `offsets` from the bin's centre, plus logistic noise of scale `1 / sharpness`. Those
+    heavy tails keep a coefficient that fits nothing from pulling harder than `sharpness`.
     """
-    sharpness = spread.reciprocal()
+    at_centre = sharpness * -half_widths
     below, above = (
-        ((each - half_widths) * sharpness).clamp(min=-_LARGEST_LOG_ODDS).sigmoid()
-        for each in (-offsets, offsets)
+        torch.addcmul(at_centre, offsets, sharpness, value=side)
+        .clamp_(min=-_LARGEST_LOG_ODDS)
+        .sigmoid_()
+        for side in (-1, 1)
     )
     pull = below - above
-    stiffness = torch.addcmul(below * (1 - below), above, 1 - above)
-    stiffness = torch.addcmul(stiffness, pull, pull, value=_STIFFNESS)
-    return pull * sharpness, stiffness * sharpness.square()
+    stiffness = (below + above).addcmul_(below, below, value=-1).addcmul_(above, above, value=-1)
+    stiffness = stiffness.addcmul_(pull, pull, value=_STIFFNESS)
+    return pull * sharpness, stiffness.mul_(sharpness).mul_(sharpness)
 
 
 def whole_numbers(seen: Tensor, variance: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,11 +40,12 @@ def whole_numbers(seen: Tensor, variance: Tensor, rates: Tensor) -> tuple[Tensor
     size, precision = seen.abs(), variance.reciprocal()
     likeliest = torch.addcmul(size, rates, variance, value=-1).detach().relu_().round_()
     rest = size - likeliest
-    up = (rest - 0.5) * precision - rates
+    up = ((rest - 0.5) * precision).sub_(rates)
     # Below 0, the prior falls again.
-    down = torch.addcmul((-0.5 - rest) * precision, rates, (2 * likeliest - 1).clamp_(max=1))
-    up, down = (each.clamp(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS).exp() for each in (up, down))
-    share = (1 + up + down).reciprocal()
+    down = ((-0.5 - rest) * precision).addcmul_(rates, (likeliest - 0.5).sign_())
+    up, down = (exp(each.clamp_(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)) for each in (up, down))
+    others = up + down
+    share = (others + 1).reciprocal_()
     shift = (up - down) * share
-    spread = torch.addcmul((up + down) * share, shift, shift, value=-1).relu()
-    return (likeliest + shift) * seen.sign(), spread
+    spread = (others * share).addcmul_(shift, shift, value=-1).relu_()
+    return (likeliest + shift).mul_(seen.detach().sign()), spread

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...support.buffers import constant, reuse
+from ...support.buffers import reuse
 
 WINDOW = 8
 _FAR = 1e4
@@ -31,19 +31,6 @@ def random_walk_laplacian(signal: Tensor, features: Tensor, nearness: Tensor, le
     means = weights.to(values.dtype) @ values
     means = means.unflatten(3, (WINDOW, WINDOW)).unflatten(1, grid).permute(0, 1, 4, 2, 5, 3, 6)
     return signal - means.flatten(3, 4).flatten(1, 2)[:, lead : lead + rows, lead : lead + columns]
-
-
-def squared_distances(like: Tensor) -> Tensor:
-    """Between the cells of a window, (64, 64)."""
-    return constant(_squared_distances, WINDOW, like)
-
-
-def _squared_distances(side: int, like: Tensor) -> Tensor:
-    # The compiler stores a product. Worked out inside the softmax, it would not vectorise.
-    place = torch.arange(side, dtype=like.dtype, device=like.device)
-    along, own = (place[:, None] - place).square(), (place[:, None] == place).to(like)
-    rows, columns = own.repeat_interleave(side, 0), own.repeat(side, 1)
-    return rows @ along @ rows.T + columns @ along @ columns.T
 
 
 def _to_windows(cells: Tensor) -> Tensor:
