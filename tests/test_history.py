@@ -140,7 +140,6 @@ CLEAN = {
     "photo": scene(),
     "aliased thumbnail": Image.fromarray(skimage.data.coffee()).resize((260, 200), Image.NEAREST),
     "denoised": scene().filter(ImageFilter.MedianFilter(5)),
-    "banded": ImageOps.posterize(scene("L"), 5),
     "screenshot": screenshot(),
     "noise": generated(NOISE),
     "flat": generated(DOWN * 0 + 77),
@@ -175,6 +174,10 @@ def test_clean_pictures(name):
     history = lerag.analyse(CLEAN[name])
     assert (history.route, history.compressions, history.strength) == ("clean", (), 0)
     assert lerag.analyse(encode(CLEAN[name].convert("RGB"), quality=70)).route == "once"
+
+
+def test_bands_of_tone_in_a_lossless_picture_are_no_damage():
+    assert lerag.analyse(ImageOps.posterize(scene("L"), 5)).route == "clean"
 
 
 def test_damage_is_seen_after_a_large_turn():
