@@ -11,7 +11,7 @@ TRAIN = $(LERAG) train $(DATA)/train --validation $(DATA)/validation --threads 1
 
 UNCHANGED := balanced fast
 FILES := $(UNCHANGED) best paper estimator grid_free_balanced grid_free_fast solver texture
-STAGES := best_level best_cooled paper_level damage_map grid_free_balanced_level solver_level
+STAGES := best_level best_cooled paper_level grid_free_balanced_level solver_level
 .PHONY: all dictionary $(STAGES) $(FILES)
 .DELETE_ON_ERROR:
 
@@ -38,19 +38,14 @@ paper_level: start_paper.safetensors start_balanced.safetensors
 paper: paper_level
 	$(TRAIN) $(PAPER) --cool $<.safetensors.checkpoint --steps 800 --validate-every 800
 
-damage_map: start_estimator.safetensors
+estimator: start_estimator.safetensors
 	$(TRAIN) --model estimator --init $< --batch 16 --crop 160 --learning-rate 0.0006 \
 	    --steps 24000 --validate-every 3000 --seed 5 --bfloat16
 
-estimator: damage_map
-	$(TRAIN) --model locator --init $<.safetensors --batch 32 --crop 80 --learning-rate 0.001 \
-	    --steps 7200 --validate-every 1200 --seed 6
-
-GRID_FREE = --model grid-free --part joint --candidates 2 --batch 16 --crop 128 --reuse 4 \
-    --compile --bfloat16
+GRID_FREE = --model grid-free --part joint --candidates 2 --batch 16 --crop 128 --reuse 4 --compile
 BALANCED = $(GRID_FREE) --init start_grid_free_balanced.safetensors --learning-rate 0.0004 \
     --teacher start_balanced.safetensors --estimator start_estimator.safetensors --seed 27 \
-    --validate-every 640
+    --validate-every 640 --bfloat16
 
 grid_free_balanced_level: start_grid_free_balanced.safetensors start_balanced.safetensors \
     start_estimator.safetensors
@@ -59,10 +54,9 @@ grid_free_balanced_level: start_grid_free_balanced.safetensors start_balanced.sa
 grid_free_balanced: grid_free_balanced_level
 	$(TRAIN) $(BALANCED) --cool $<.safetensors.checkpoint --steps 3200
 
-grid_free_fast: start_grid_free_fast.safetensors start_fast.safetensors damage_map
+grid_free_fast: start_grid_free_fast.safetensors start_fast.safetensors estimator
 	$(TRAIN) $(GRID_FREE) --init $< --teacher start_fast.safetensors --seed 28 \
-	    --estimator damage_map.safetensors --learning-rate 0.001 --decay 0 --steps 9600 \
-	    --validate-every 800
+	    --estimator estimator.safetensors --learning-rate 0.001 --steps 8800 --validate-every 800
 
 BEST = --init start_best.safetensors --reshape best --part joint --encoders 0.1 --candidates 3 \
     --batch 10 --crop 128 --learning-rate 0.0004 --compile --bfloat16
