@@ -9,6 +9,7 @@ from samples import encode, exif, psnr, reopened, scene, tensor
 from travel import chromium, journeys, opened
 
 import lerag_torch as lerag
+from lerag_torch.analysis import search
 from lerag_torch.cli.main import main
 
 # The size and scale of the picture in each journey that keeps its first file.
@@ -48,6 +49,21 @@ def test_each_journey_gains_and_leaves_its_surroundings(name, travelled):
         assert regions[0].box[2:] == pytest.approx(size, abs=1)
         assert regions[0].scale == pytest.approx(scale, abs=0.005)
         assert regions[0].compressions[-1].quality == (25 if name == "caption" else 30)
+
+
+@pytest.mark.parametrize("name", ["screenshot at 125%", "screenshot at 200%"])
+def test_a_false_spot_in_the_text_does_not_widen_a_picture(name, travelled, monkeypatch):
+    data, map_damage = travelled[name][0], search.map_damage
+    (picture,) = lerag.analyse(data).regions
+
+    def with_a_spot(*arguments):
+        found = map_damage(*arguments)
+        odds, row = next(iter(found)), picture.box.bottom // 4 - 20
+        odds[:, row : row + 8, 20:28] = 4
+        return found
+
+    monkeypatch.setattr(search, "map_damage", with_a_spot)
+    assert [region.box for region in lerag.analyse(data).regions] == [picture.box]
 
 
 def test_the_command_says_where_and_leaves_the_text_alone(travelled, tmp_path, capsys):

@@ -101,6 +101,12 @@ def find_boxes(
     return [part for part in parts if min(part[2:]) >= min(SMALLEST_SIDE, *limit[2:])]
 
 
+def to_borders(sheet: Sheet, box: Box, limit: Box) -> Box:
+    """One picture's box, with each side that lies on no border moved out to the next."""
+    wider = _settled(sheet, _settled(sheet, box, limit, False), limit, False)
+    return wider if wider.overlap(box) == box else box
+
+
 def without(box: Box, holes: Iterable[Box]) -> list[Box]:
     """Rectangles that cover what is left, less any slivers."""
     parts = [box]

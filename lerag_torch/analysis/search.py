@@ -18,7 +18,7 @@ from ..reading.jpeg.header import subsampling_name
 from ..support.buffers import without_autocast
 from ..support.windows import Window, cut, inside, largest
 from . import chroma
-from .boxes import Sheet, cells_of, find_boxes, without
+from .boxes import Sheet, cells_of, find_boxes, to_borders, without
 from .extents import Part, find_extents
 from .grids import as_table, find_grids
 from .offsets import requantized
@@ -113,8 +113,7 @@ class _Search:
         self, probe: Probe, part: Finding, parts: dict[Probe, Finding]
     ) -> dict[Probe, Finding]:
         """A resized picture reaches to its borders, even where the map missed its damage."""
-        boxes = find_boxes(self.sheets[probe.number], self.whole, stops_at_ink=False)
-        box = next((each for each in boxes if each.overlap(probe.box) == probe.box), probe.box)
+        box = to_borders(self.sheets[probe.number], probe.box, self.whole)
         others = [
             p for p in (*parts, *self.on_grids) if p.number == probe.number and p.box.overlap(box)
         ]
