@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import skimage.data
 import torch
 from extras import needs, needs_file
 from PIL import Image, ImageDraw
@@ -58,12 +59,30 @@ def test_a_false_spot_in_the_text_does_not_widen_a_picture(name, travelled, monk
 
     def with_a_spot(*arguments):
         found = map_damage(*arguments)
-        odds, row = next(iter(found)), picture.box.bottom // 4 - 20
+        odds, row = found[0], picture.box.bottom // 4 - 20
         odds[:, row : row + 8, 20:28] = 4
         return found
 
     monkeypatch.setattr(search, "map_damage", with_a_spot)
     assert [region.box for region in lerag.analyse(data).regions] == [picture.box]
+
+
+@pytest.mark.parametrize("is_pasted", [False, True])
+def test_suspect_cells_count_only_where_they_are_a_picture_of_their_own(is_pasted, monkeypatch):
+    image, map_damage = Image.fromarray(skimage.data.grass()[:320, :320] // 4), search.map_damage
+    if is_pasted:
+        image.paste(image.crop((0, 0, 160, 160)).point(lambda level: level + 150), (80, 80))
+
+    def with_a_spot(*arguments):
+        found = map_damage(*arguments)
+        odds, log_level, *_ = found
+        odds[:], log_level[:] = -8, 0
+        odds[:, 20:60, 20:60] = 8
+        return found
+
+    monkeypatch.setattr(search, "map_damage", with_a_spot)
+    boxes = [region.box for region in lerag.analyse(image).regions]
+    assert boxes == [(80, 80, 160, 160)] * is_pasted
 
 
 def test_the_command_says_where_and_leaves_the_text_alone(travelled, tmp_path, capsys):

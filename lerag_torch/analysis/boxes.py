@@ -57,6 +57,18 @@ class Sheet(NamedTuple):
                 return False
         return True
 
+    def is_mere_piece(self, box: Box) -> bool:
+        """Whether the picture goes on beyond it: each inner side cuts through unbroken detail."""
+        cuts = []
+        for sheet, seen in ((self, box), (self.transposed(), _turned(box))):
+            lines = sheet.lines(seen)
+            for side in (seen.top, seen.bottom):
+                if _RINGING <= side <= len(lines) - _RINGING:
+                    near = lines[side - CELL : side + CELL]
+                    has_border = near.max() > np.median(near) + _NEAR_BORDER
+                    cuts.append(near.min() > 2 * _FLAT and not has_border)
+        return bool(cuts) and all(cuts)
+
     def repeats_lines(self, box: Box) -> bool:
         """Whether many rows and columns are copies of the one before, between ones that are not."""
         for sheet, seen in ((self, box), (self.transposed(), _turned(box))):

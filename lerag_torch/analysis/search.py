@@ -106,8 +106,17 @@ class _Search:
     def _findings(self, number: int, parts: dict[Probe, Finding]) -> Findings:
         picture, last = self.picture, self.last_saves[number]
         loss = picture.losses[number] if picture.losses else None
-        own = tuple(part for probe, part in parts.items() if probe.number == number)
-        return Findings(picture.size, picture.channels, loss, last, own)
+        own = (self._in_context(number, part) for p, part in parts.items() if p.number == number)
+        return Findings(picture.size, picture.channels, loss, last, tuple(own))
+
+    def _in_context(self, number: int, part: Finding) -> Finding:
+        """A picture has one history, so a piece of it without a grid takes the odds of all."""
+        has_grid = len(part.saves) > bool(self.last_saves[number])
+        if has_grid or not self.sheets[number].is_mere_piece(part.box):
+            return part
+        return part._replace(
+            log_odds=min(part.log_odds, self._pooled(Probe(number, self.whole))[0])
+        )
 
     def _widened(
         self, probe: Probe, part: Finding, parts: dict[Probe, Finding]
