@@ -59,12 +59,29 @@ def test_a_false_spot_in_the_text_does_not_widen_a_picture(name, travelled, monk
 
     def with_a_spot(*arguments):
         found = map_damage(*arguments)
-        odds, row = found[0], picture.box.bottom // 4 - 20
-        odds[:, row : row + 8, 20:28] = 4
+        row = picture.box.bottom // 4 - 20
+        found.log_odds[:, row : row + 8, 20:28] = 4
         return found
 
     monkeypatch.setattr(search, "map_damage", with_a_spot)
     assert [region.box for region in lerag.analyse(data).regions] == [picture.box]
+
+
+def test_a_resized_picture_is_found_from_a_corner_that_shows_damage(monkeypatch):
+    grass, map_damage = Image.fromarray(skimage.data.grass()[:200, :200]), search.map_damage
+    page = Image.new("L", (480, 480), 255)
+    page.paste(reopened(grass, quality=30).resize((400, 400), Image.BILINEAR), (40, 40))
+
+    def with_a_corner(*arguments):
+        found = map_damage(*arguments)
+        found.log_odds[:] = -8
+        found.log_odds[:, 10:22, 10:22] = 8
+        return found
+
+    monkeypatch.setattr(search, "map_damage", with_a_corner)
+    assert [(each.box, each.scale) for each in lerag.analyse(page).regions] == [
+        ((40, 40, 400, 400), 2)
+    ]
 
 
 @pytest.mark.parametrize("is_pasted", [False, True])
@@ -75,9 +92,8 @@ def test_suspect_cells_count_only_where_they_are_a_picture_of_their_own(is_paste
 
     def with_a_spot(*arguments):
         found = map_damage(*arguments)
-        odds, log_level, *_ = found
-        odds[:], log_level[:] = -8, 0
-        odds[:, 20:60, 20:60] = 8
+        found.log_odds[:], found.log_level[:] = -8, 0
+        found.log_odds[:, 20:60, 20:60] = 8
         return found
 
     monkeypatch.setattr(search, "map_damage", with_a_spot)

@@ -57,8 +57,8 @@ class Sheet(NamedTuple):
                 return False
         return True
 
-    def is_mere_piece(self, box: Box) -> bool:
-        """Whether the picture goes on beyond it: each inner side cuts through unbroken detail."""
+    def cuts(self, box: Box) -> list[bool]:
+        """For each inner side, whether it cuts through unbroken detail: the picture goes on."""
         cuts = []
         for sheet, seen in ((self, box), (self.transposed(), _turned(box))):
             lines = sheet.lines(seen)
@@ -67,7 +67,7 @@ class Sheet(NamedTuple):
                     near = lines[side - CELL : side + CELL]
                     has_border = near.max() > np.median(near) + _NEAR_BORDER
                     cuts.append(near.min() > 2 * _FLAT and not has_border)
-        return bool(cuts) and all(cuts)
+        return cuts
 
     def repeats_lines(self, box: Box) -> bool:
         """Whether many rows and columns are copies of the one before, between ones that are not."""

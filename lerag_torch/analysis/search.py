@@ -89,7 +89,7 @@ class _Search:
         warped = self._warped(parts if can_search else {})
         suspects = [p for p in suspects if p not in warped or self._may_be_clear(warped[p])]
         parts |= warped
-        for probe, (save, unfitted) in find_resizes(self.survey, self.sheets, suspects).items():
+        for probe, (save, unfitted) in self._resized(suspects).items():
             if probe in parts:
                 parts = self._widened(
                     probe, Finding(probe.box, (*probe.saves, save), unfitted=unfitted), parts
@@ -112,11 +112,24 @@ class _Search:
     def _in_context(self, number: int, part: Finding) -> Finding:
         """A picture has one history, so a piece of it without a grid takes the odds of all."""
         has_grid = len(part.saves) > bool(self.last_saves[number])
-        if has_grid or not self.sheets[number].is_mere_piece(part.box):
+        cuts = self.sheets[number].cuts(part.box)
+        if has_grid or not (cuts and all(cuts)):
             return part
         return part._replace(
             log_odds=min(part.log_odds, self._pooled(Probe(number, self.whole))[0])
         )
+
+    def _resized(self, probes: Sequence[Probe]) -> dict[Probe, tuple[Compression, float]]:
+        """Where the map shows just a corner of a picture, that may be too little to go by."""
+        found = find_resizes(self.survey, self.sheets, probes)
+        wholes = {
+            probe._replace(box=box): probe
+            for probe in probes
+            if probe not in found and any((sheet := self.sheets[probe.number]).cuts(probe.box))
+            if (box := to_borders(sheet, probe.box, self.whole)) != probe.box
+        }
+        again = find_resizes(self.survey, self.sheets, list(wholes))
+        return found | {wholes[probe]: each for probe, each in again.items()}
 
     def _widened(
         self, probe: Probe, part: Finding, parts: dict[Probe, Finding]
