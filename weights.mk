@@ -3,15 +3,16 @@
 
 DATA ?= data
 LERAG ?= lerag
+PYTHON ?= python
 REPOSITORY := $(dir $(abspath $(lastword $(MAKEFILE_LIST))))
 # The commit that holds each file's starting file, unless another is named.
 START := 699d06c
 TRAIN = $(LERAG) train $(DATA)/train --validation $(DATA)/validation --threads 1 \
     -o $@.safetensors --log $@.csv
 
-UNCHANGED := balanced fast
-FILES := $(UNCHANGED) best paper estimator grid_free_balanced grid_free_fast solver texture
-STAGES := best_level best_cooled paper_level grid_free_balanced_level solver_level
+FILES := balanced fast best paper estimator grid_free_balanced grid_free_fast solver texture
+STAGES := best_level best_cooled fast_joint paper_level estimator_tuned \
+    grid_free_balanced_level solver_level
 .PHONY: all dictionary $(STAGES) $(FILES)
 .DELETE_ON_ERROR:
 
@@ -22,7 +23,7 @@ start_grid_free_%.safetensors: START := 4eda723
 start_%.safetensors:
 	git -C $(REPOSITORY) show $(START):lerag_torch/weights/$*.safetensors > $@
 
-$(UNCHANGED):
+balanced:
 	git -C $(REPOSITORY) show $(START):lerag_torch/weights/$@.safetensors > $@.safetensors
 
 dictionary: dictionary.safetensors
@@ -38,9 +39,13 @@ paper_level: start_paper.safetensors start_balanced.safetensors
 paper: paper_level
 	$(TRAIN) $(PAPER) --cool $<.safetensors.checkpoint --steps 800 --validate-every 800
 
-estimator: start_estimator.safetensors
+estimator_tuned: start_estimator.safetensors
 	$(TRAIN) --model estimator --init $< --batch 16 --crop 160 --learning-rate 0.0006 \
 	    --steps 24000 --validate-every 3000 --seed 5 --bfloat16
+
+estimator: estimator_tuned
+	$(RM) $@.safetensors
+	$(PYTHON) -m lerag_torch.training.halfway start_$@.safetensors $<.safetensors $@.safetensors
 
 GRID_FREE = --model grid-free --part joint --candidates 2 --batch 16 --crop 128 --reuse 4 --compile
 BALANCED = $(GRID_FREE) --init start_grid_free_balanced.safetensors --learning-rate 0.0004 \
@@ -54,9 +59,10 @@ grid_free_balanced_level: start_grid_free_balanced.safetensors start_balanced.sa
 grid_free_balanced: grid_free_balanced_level
 	$(TRAIN) $(BALANCED) --cool $<.safetensors.checkpoint --steps 3200
 
-grid_free_fast: start_grid_free_fast.safetensors start_fast.safetensors estimator
+grid_free_fast: start_grid_free_fast.safetensors start_fast.safetensors estimator_tuned
 	$(TRAIN) $(GRID_FREE) --init $< --teacher start_fast.safetensors --seed 28 \
-	    --estimator estimator.safetensors --learning-rate 0.001 --steps 8800 --validate-every 800
+	    --estimator estimator_tuned.safetensors --learning-rate 0.001 --steps 8800 \
+	    --validate-every 800
 
 BEST = --init start_best.safetensors --reshape best --part joint --encoders 0.1 --candidates 3 \
     --batch 10 --crop 128 --learning-rate 0.0004 --compile --bfloat16
@@ -72,6 +78,15 @@ best_cooled: best_level
 best: best_cooled
 	$(TRAIN) --init $<.safetensors --part chroma --encoders 0.1 --batch 12 --crop 48 \
 	    --learning-rate 0.0001 --steps 1300 --validate-every 1300 --bfloat16
+
+fast_joint: start_fast.safetensors best
+	$(TRAIN) --init $< --reshape fast --part joint --teacher best.safetensors --encoders 0.1 \
+	    --candidates 2 --batch 12 --crop 96 --reuse 8 --learning-rate 0.0012 --compile --seed 8 \
+	    --steps 19200 --validate-every 960
+
+fast: fast_joint
+	$(TRAIN) --init $<.safetensors --part chroma --encoders 0.1 --batch 12 --crop 48 \
+	    --learning-rate 0.0003 --steps 1500 --validate-every 1500
 
 SOLVER = --model solver --candidates 2 --batch 6 --crop 80 --learning-rate 0.003
 

@@ -78,7 +78,10 @@ def test_the_recipe_trains_every_shipped_file_from_files_made_before(tmp_path):
     plan = subprocess.check_output(make, cwd=tmp_path, text=True).replace("\\\n", "")
     made = set()
     for words in map(shlex.split, plan.splitlines()):
-        if words[0] == "git":
+        if words[0] == "rm":
+            continue
+        if words[0] != "lerag":
+            assert words[0] == "git" or set(words[-3:-1]) <= made
             made.add(words[-1])
             continue
         options = vars(build_parser().parse_args(words[1:]))

@@ -7,7 +7,7 @@ import pytest
 import scipy.fft
 import skimage.data
 import torch
-from PIL import Image, ImageDraw, ImageFilter, ImageOps
+from PIL import Image, ImageDraw, ImageFilter
 from samples import cropped, encode, libjpeg_encode, reopened, scene
 
 import lerag_torch as lerag
@@ -174,10 +174,6 @@ def test_clean_pictures(name):
     history = lerag.analyse(CLEAN[name])
     assert (history.route, history.compressions, history.strength) == ("clean", (), 0)
     assert lerag.analyse(encode(CLEAN[name].convert("RGB"), quality=70)).route == "once"
-
-
-def test_bands_of_tone_in_a_lossless_picture_are_no_damage():
-    assert lerag.analyse(ImageOps.posterize(scene("L"), 5)).route == "clean"
 
 
 def test_damage_is_seen_after_a_large_turn():

@@ -10,6 +10,7 @@ from samples import encode, scene
 import lerag_torch as lerag
 from lerag_torch.jpeg.dct import block_dct
 from lerag_torch.model.layers.cells import add_linear_, join_cells, linear, read_blocks
+from lerag_torch.support import products
 from lerag_torch.support.functions import exp, tanh_of_half_
 from lerag_torch.support.products import product
 
@@ -17,6 +18,12 @@ needs_both = pytest.mark.skipif(
     not (torch.backends.mkl.is_available() and torch.backends.mkldnn.is_available()),
     reason="this torch has no choice between MKL and oneDNN",
 )
+
+
+@pytest.fixture(autouse=True)
+def wide_cores(monkeypatch):
+    """Any CPU can take the way that only some gain from."""
+    monkeypatch.setattr(products, "_IS_WIDE_AMD", True)
 
 
 def random(*shapes):

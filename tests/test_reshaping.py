@@ -6,19 +6,26 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from samples import photo, psnr, tensor
+from scipy.signal import correlate
 from sklearn.linear_model import LinearRegression
 
 import lerag_torch as lerag
 from lerag_torch.jpeg.coefficients import bins_of
+from lerag_torch.model.estimator import Estimator
+from lerag_torch.model.layers.cells import Mixer
 from lerag_torch.model.layers.trained_stage import BlockContext
 from lerag_torch.model.loop import VIEWS
+from lerag_torch.model.presets.architecture import Architecture
 from lerag_torch.model.presets.trained import TrainedLoop
 from lerag_torch.support.images import to_8_bits
 from lerag_torch.training.crops import Crops
 from lerag_torch.training.decoder_task import DecoderTask
+from lerag_torch.training.factoring import factored, merged
+from lerag_torch.training.halfway import write_halfway
 from lerag_torch.training.pruning import pruned
-from lerag_torch.training.reshaping import reshaped
+from lerag_torch.training.reshaping import load_what_fits, reshaped
 
 
 @pytest.fixture
@@ -32,7 +39,7 @@ def test_a_reshaped_loop_keeps_the_layers_that_both_shapes_have(samples):
     model, jpeg = lerag.LERaG.from_preset("fast"), lerag.compress(tensor(photo())[None], 10)
     expected, old = model(jpeg), model.luma.state_dict()
     shape = replace(model.luma.architecture, graph_stages=2)
-    model.luma = reshaped(model.luma, shape, lambda: samples)
+    model.luma = reshaped(model.luma, shape, lambda: (samples, None))
     new = model.luma.state_dict()
     assert old.keys() < new.keys() and all(torch.equal(new[name], old[name]) for name in old)
     assert psnr(model(jpeg), expected) > 35
@@ -41,7 +48,7 @@ def test_a_reshaped_loop_keeps_the_layers_that_both_shapes_have(samples):
 @torch.no_grad()
 def test_a_new_block_context_changes_nothing(samples):
     loop = lerag.LERaG.from_preset("fast").luma
-    wider = reshaped(loop, replace(loop.architecture, context=8), lambda: samples)
+    wider = reshaped(loop, replace(loop.architecture, context=8), lambda: (samples, None))
     assert all(stage.context is not None for stage in wider.stages)
     assert torch.equal(wider(samples).planes, loop(samples).planes)
 
@@ -84,6 +91,53 @@ def test_a_pruned_stage_reads_its_atoms_as_a_regression_would(samples):
         readings.append((energies @ step.read.weight.T / 2 + step.read.bias).numpy())
     expected = LinearRegression().fit(energies, readings[0]).predict(energies)
     np.testing.assert_allclose(readings[1], expected, atol=0.01)
+
+
+@torch.no_grad()
+def test_a_lean_mixer_correlates_with_the_product_of_its_columns_and_rows():
+    mixer, state = Mixer(3, rank=2), torch.randn(1, 5, 6, 3)
+    columns, rows = mixer.columns.weight[..., 0], mixer.weight[:, :, 0]
+    active = np.pad(F.hardswish(state[0]), ((1, 1), (1, 1), (0, 0)))
+    kernels = np.einsum("riy,orx->oyxi", columns, rows)
+    changes = np.concatenate([correlate(active, kernel, "valid") for kernel in kernels], -1)
+    np.testing.assert_allclose((mixer(state) - state - mixer.bias)[0], changes, atol=1e-5)
+
+
+@pytest.mark.parametrize("guided", [False, True])
+@torch.no_grad()
+def test_convolutions_of_low_rank_are_factored_without_loss(guided):
+    images = tensor(photo(96, 96)).expand(3, -1, -1, -1)
+    jpeg = lerag.compress(images, (10, 30, 70), subsampling="4:4:4")
+    bins = bins_of(jpeg, [1, 2] if guided else [0], images.dtype)
+    given = bins, images[:, :1] * 255 - 128 if guided else None
+    loop = TrainedLoop(Architecture(2, 16, atoms=8, patch=8, graph_stages=1, rank=6), guided)
+    whole = merged(loop)
+    assert whole.stages[0].mix.weight.shape == (16, 16, 3, 3)
+    expected = loop(*given).memory.state
+    errors = [(factored(whole, rank, given)(*given).memory.state - expected) for rank in (6, 3)]
+    assert errors[0].abs().max() < 0.01 < errors[1].std()
+
+
+@torch.no_grad()
+def test_a_lean_loop_lends_its_convolutions_to_a_plain_one():
+    shape = Architecture(1, 16, atoms=8, patch=8, graph_stages=1)
+    lean, plain = TrainedLoop(replace(shape, rank=6), False), TrainedLoop(shape, False)
+    load_what_fits(plain, lean)
+    # Both activations pass large values as they are.
+    state = torch.rand(1, 4, 4, 16) + 20
+    torch.testing.assert_close(
+        plain.stages[0].mix(state), lean.stages[0].mix(state), atol=1e-4, rtol=0
+    )
+
+
+def test_an_estimator_halfway_between_two(tmp_path):
+    start, tuned, paths = Estimator(), Estimator(), [tmp_path / name for name in "abc"]
+    start.save_weights(paths[0]), tuned.save_weights(paths[1])
+    write_halfway(*paths)
+    for name, mean in Estimator.from_weights(paths[2]).state_dict().items():
+        torch.testing.assert_close(2 * mean, start.state_dict()[name] + tuned.state_dict()[name])
+    with pytest.raises(FileExistsError):
+        write_halfway(*paths)
 
 
 def taught_loss(teacher):

@@ -1,7 +1,7 @@
-"""Large matrix products in inference on a CPU, by oneDNN.
+"""Large matrix products in inference on some CPUs, by oneDNN.
 
-Torch gives them to MKL, which leaves half the width of recent AMD cores unused, and copies a bias
-into place in a pass of its own.
+Torch gives them to MKL, which leaves half the width of AMD cores with AVX-512 unused. On narrower
+ones MKL is faster, since it adds to a sum in place.
 """
 
 import torch
@@ -12,13 +12,16 @@ from .buffers import is_eager_on_cpu
 
 # In multiplications. Fewer do not pay for setting oneDNN up.
 _LEAST_WORK = 1 << 23
+_CPU = getattr(torch.cpu, "get_capabilities", dict)()  # Older releases of torch cannot say.
+_IS_WIDE_AMD = bool(_CPU.get("avx512_f")) and "AMD" in _CPU.get("cpu_name", "")
 
 
 def suits_onednn(features: Tensor, weight: Tensor) -> bool:
     """Whether `product` leaves MKL out. Its result is as exact either way."""
     onednn = torch.backends.mkldnn
     return (
-        is_eager_on_cpu(features)
+        _IS_WIDE_AMD
+        and is_eager_on_cpu(features)
         and features.numel() * len(weight) >= _LEAST_WORK
         and features.dim() > 1
         and features.is_contiguous()

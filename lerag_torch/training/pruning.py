@@ -40,7 +40,7 @@ def _pruned_step(
     rejected = step.rejected(codes, energies, active).flatten(0, -2)
     energies = energies.flatten(0, -2)
     means = energies.mean(0)
-    grams = [_gram(energies - means), _gram(rejected)]
+    grams = [ridged_gram(energies - means), ridged_gram(rejected)]
     weights = [step.read.weight.T.double(), step.synthesis.double()]
     kept = _most_useful(grams, weights, atoms)
     read, synthesis = (_refit(*each, kept).float() for each in zip(grams, weights, strict=True))
@@ -52,9 +52,10 @@ def _pruned_step(
         yield name, step.get_parameter(name)[kept]
 
 
-def _gram(rows: Tensor) -> Tensor:
-    gram = rows.T.double() @ rows.double()
-    return gram + _RIDGE * gram.diagonal().mean() * torch.eye(len(gram), device=gram.device)
+def ridged_gram(rows: Tensor) -> Tensor:
+    """`rows.T @ rows` in float64, with a ridge that keeps it invertible."""
+    sums = rows.T.double() @ rows.double()
+    return sums + _RIDGE * sums.diagonal().mean() * torch.eye(len(sums), device=sums.device)
 
 
 def _refit(gram: Tensor, weight: Tensor, kept: Sequence[int]) -> Tensor:

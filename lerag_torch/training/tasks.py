@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import nn
 
-from ..jpeg.bins import Bins
 from ..jpeg.coefficients import bins_of
+from ..jpeg.colour import to_components
 from ..model.compilation import compile_loop
 from ..model.decoder import LERaG
 from ..model.estimator import Estimator
@@ -26,6 +26,7 @@ from .crops import Crops
 from .decoder_task import DecoderTask
 from .encoders import random_compress
 from .estimator_task import EstimatorTask
+from .factoring import Samples
 from .grid_free_task import GridFreeTask
 from .lessons import Task
 from .locator_task import LocatorTask
@@ -118,16 +119,19 @@ def _initial_loop(recipe: Recipe, part: str, crops: dict[str, Crops]) -> Trained
             shape = shapes[recipe.reshape][PARTS.index(part)]
             if part not in recipe.loops:  # Views are all that can change without training.
                 shape = replace(loop.architecture, views=shape.views)
-            loop = reshaped(loop, shape, lambda: _luma_samples(next(iter(crops.values()))))
+            loop = reshaped(loop, shape, lambda: _samples(crops.get(part) or crops["joint"], part))
         return deepened(loop, stages) if stages else loop
     except ValueError as error:
         raise ValueError(f"{name}: its {part} {error}") from None
 
 
-def _luma_samples(crops: Crops) -> Bins:
+def _samples(crops: Crops, part: str) -> Samples:
     rng = random.Random(crops.seed)
     images = crops.batch(_SAMPLE_CROPS, _SAMPLE_SIDE, _SAMPLE_SIDE, rng)
-    return bins_of(random_compress(images, "4:4:4", rng), [0], images.dtype)
+    jpeg = random_compress(images, "4:4:4", rng)
+    if part == "luma":
+        return bins_of(jpeg, [0], images.dtype), None
+    return bins_of(jpeg, [1, 2], images.dtype), to_components(images)[:, :1]
 
 
 def _teacher(recipe: Recipe, device: torch.device) -> LERaG | None:

@@ -44,7 +44,7 @@ def convolve(
     features: Tensor,
     weight: Tensor,
     bias: Tensor | None = None,
-    padding: int = 0,
+    padding: int | tuple[int, int] = 0,
     groups: int = 1,
     stride: int = 1,
 ) -> Tensor:
@@ -57,6 +57,27 @@ def mixed(features: Tensor, layer: Any, extent: Extent | None = None) -> Tensor:
     """The features, plus a 3x3 convolution of their activation."""
     change = convolve(masked(F.silu(features), extent), layer.weight, layer.bias, 1)
     return torch.add(features, change, out=reuse(change))
+
+
+class Mixer(nn.Conv2d):
+    """`mixed`, or with a `rank` its lean form.
+
+    There, columns of 3 cells give that many features, and rows of 3 of those give the change. The
+    activation is the hard swish, which a CPU computes five times as fast.
+    """
+
+    def __init__(self, channels: int, rank: int) -> None:
+        super().__init__(rank or channels, channels, (1, 3) if rank else 3)
+        self.columns = nn.Conv2d(channels, rank, (3, 1), bias=False) if rank else None
+        self.activation = F.hardswish if rank else F.silu
+
+    def forward(self, features: Tensor, extent: Extent | None = None) -> Tensor:
+        if self.columns is None:
+            return mixed(features, self, extent)
+        active = masked(self.activation(features), extent)
+        columns = convolve(active, self.columns.weight, None, (1, 0))
+        change = convolve(columns, self.weight, self.bias, (0, 1))
+        return torch.add(features, change, out=reuse(change))
 
 
 def add_linear_(total: Tensor, features: Tensor, weight: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ from ..priors.similar_graph import WINDOW, random_walk_laplacian
 from .cells import (
     CELL,
     CELL_AREA,
+    Mixer,
     add_blocks,
     blocks_to_features,
     cells_to_planes,
@@ -143,7 +144,7 @@ class TrainedStage(nn.Module):
         self.sparse = TrainedSparseStep(shape, planes, guided, lead) if shape.sparse else None
         self.graph = TrainedGraphStep(shape.channels, planes + guided) if has_graph else None
         self.read_offsets = linear(64 * planes, 4 * shape.channels, gain=1.4)
-        self.mix = nn.Conv2d(shape.channels, shape.channels, 3)
+        self.mix = Mixer(shape.channels, shape.rank)
         self.nudge = linear(shape.channels, CELL_AREA * planes, gain=0.02)
         self.bin_gain = linear(4 * shape.channels, 64 * planes, gain=0.2, bias=2.0)
         self.context = BlockContext(shape.channels, shape.context) if shape.context else None
@@ -162,8 +163,9 @@ class TrainedStage(nn.Module):
         silent += [each.write for each in (self.context, self.similar) if each is not None]
         if self.graph is not None:
             self.graph.settings.bias[-CELL_AREA:] -= 2
-        for parameter in nn.ModuleList(silent).parameters():
-            parameter.zero_()
+        for layer in silent:
+            for parameter in layer.parameters(recurse=False):
+                parameter.zero_()
         self.bin_gain.bias.fill_(_NEUTRAL_BIN_GAIN)
 
     def sparse_step(self, estimate: TrainedEstimate) -> TrainedEstimate:
@@ -187,8 +189,8 @@ class TrainedStage(nn.Module):
             state = self.context(state, extent)
         if self.similar is not None:
             state = self.similar(state)
-        state = mixed(state, self.mix, extent)
-        return state, F.silu(state)
+        state = self.mix(state, extent)
+        return state, self.mix.activation(state)
 
     def graph_step(self, estimate: TrainedEstimate) -> TrainedEstimate:
         planes, (_, state, guide, active) = estimate.planes, estimate.memory

@@ -14,6 +14,7 @@ class Architecture:
         similar: how many graphs of similar cells each stage has.
         mapped: a grid-free loop reads the damage map, and sets the width of its own limits.
         polish: the channels of a grid-free chroma loop's last step, at full size.
+        rank: if not 0, that of each stage's lean `Mixer`.
         views: how many flips of the planes are restored and averaged, from 1 to 4.
         restrained: chroma has a layer that holds its upsampling back.
     """
@@ -31,6 +32,7 @@ class Architecture:
     similar: int = 0
     mapped: bool = False
     polish: int = 0
+    rank: int = 0
 
     def has_graph(self, stage: int) -> bool:
         """Whether the stage of this number has a graph step."""
@@ -53,8 +55,8 @@ ARCHITECTURES = {
     ),
     "balanced": (replace(_LUMA, atoms=96, graph_gap=2), _CHROMA),
     "fast": (
-        Architecture(stages=2, channels=32, atoms=48, patch=8, graph_stages=1),
-        Architecture(stages=1, channels=32, atoms=32, patch=8, graph_stages=0, restrained=True),
+        Architecture(2, channels=32, atoms=48, patch=8, graph_stages=1, rank=32),
+        Architecture(1, channels=32, atoms=32, patch=8, graph_stages=0, restrained=True, rank=32),
     ),
 }
 _GRID_FREE = replace(_LUMA, graph_stages=5, context=64, mapped=True)

@@ -66,6 +66,7 @@ def _architecture_in(state: Mapping[str, Tensor], loop: TrainedLoop) -> Architec
         restrained="restraint.weight" in state,
         mapped="read_map.weight" in state,
         polish=length("polish.read.weight"),
+        rank=length("stages.0.mix.columns.weight"),
     )
 
 
