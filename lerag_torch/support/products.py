@@ -4,6 +4,8 @@ Torch gives them to MKL, which leaves half the width of AMD cores with AVX-512 u
 ones MKL is faster, since it adds to a sum in place.
 """
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -12,7 +14,8 @@ from .buffers import is_eager_on_cpu
 
 # In multiplications. Fewer do not pay for setting oneDNN up.
 _LEAST_WORK = 1 << 23
-_CPU = getattr(torch.cpu, "get_capabilities", dict)()  # Older releases of torch cannot say.
+# Older releases of torch cannot say.
+_CPU: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
 _IS_WIDE_AMD = bool(_CPU.get("avx512_f")) and "AMD" in _CPU.get("cpu_name", "")
 
 
