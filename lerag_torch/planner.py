@@ -75,7 +75,9 @@ def _region(part: Finding, findings: Findings) -> Region | None:
         needed = DAMAGED_ODDS_IF_LOSSY
     needed += _DOUBT * max(_SURE_SIDE / math.sqrt(part.box.area) - 1, 0)
     is_judged = part.box.area >= _SMALLEST_JUDGED**2 and min(part.box[2:]) >= 16
-    is_damaged = is_judged and part.log_odds > needed
+    # A picture has one history, so a piece of it without a grid is no likelier damaged than all.
+    log_odds = part.log_odds if has_grid else min(part.log_odds, part.odds_of_whole)
+    is_damaged = is_judged and log_odds > needed
     if is_damaged and has_grid and (save := part.saves[-1]).kind == "faint":
         is_damaged = part.level > _OUTWEIGHED * _level_after(save, _scale(part))
         part = part._replace(saves=part.saves[:-1]) if is_damaged else part

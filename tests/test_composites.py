@@ -35,6 +35,24 @@ def travelled():
         return {name: journey.of(scene()) for name, journey in journeys(browser).items()}
 
 
+@pytest.fixture
+def paint_map(monkeypatch):
+    """Sets the log odds of a spot in every damage map, and perhaps those of all other cells."""
+    map_damage = search.map_damage
+
+    def paint(spot, odds, elsewhere=None):
+        def painted(*arguments):
+            found = map_damage(*arguments)
+            if elsewhere is not None:
+                found.log_odds[:], found.log_level[:] = elsewhere, 0
+            found.log_odds[:, *spot] = odds
+            return found
+
+        monkeypatch.setattr(search, "map_damage", painted)
+
+    return paint
+
+
 @pytest.mark.parametrize("name", journeys(None))
 def test_each_journey_gains_and_leaves_its_surroundings(name, travelled):
     data, truth = travelled[name]
@@ -53,50 +71,30 @@ def test_each_journey_gains_and_leaves_its_surroundings(name, travelled):
 
 
 @pytest.mark.parametrize("name", ["screenshot at 125%", "screenshot at 200%"])
-def test_a_false_spot_in_the_text_does_not_widen_a_picture(name, travelled, monkeypatch):
-    data, map_damage = travelled[name][0], search.map_damage
+def test_a_false_spot_in_the_text_does_not_widen_a_picture(name, travelled, paint_map):
+    data = travelled[name][0]
     (picture,) = lerag.analyse(data).regions
-
-    def with_a_spot(*arguments):
-        found = map_damage(*arguments)
-        row = picture.box.bottom // 4 - 20
-        found.log_odds[:, row : row + 8, 20:28] = 4
-        return found
-
-    monkeypatch.setattr(search, "map_damage", with_a_spot)
+    row = picture.box.bottom // 4 - 20
+    paint_map(np.s_[row : row + 8, 20:28], 4)
     assert [region.box for region in lerag.analyse(data).regions] == [picture.box]
 
 
-def test_a_resized_picture_is_found_from_a_corner_that_shows_damage(monkeypatch):
-    grass, map_damage = Image.fromarray(skimage.data.grass()[:200, :200]), search.map_damage
+def test_a_resized_picture_is_found_from_a_corner_that_shows_damage(paint_map):
+    grass = Image.fromarray(skimage.data.grass()[:200, :200])
     page = Image.new("L", (480, 480), 255)
     page.paste(reopened(grass, quality=30).resize((400, 400), Image.BILINEAR), (40, 40))
-
-    def with_a_corner(*arguments):
-        found = map_damage(*arguments)
-        found.log_odds[:] = -8
-        found.log_odds[:, 10:22, 10:22] = 8
-        return found
-
-    monkeypatch.setattr(search, "map_damage", with_a_corner)
+    paint_map(np.s_[10:22, 10:22], 8, elsewhere=-8)
     assert [(each.box, each.scale) for each in lerag.analyse(page).regions] == [
         ((40, 40, 400, 400), 2)
     ]
 
 
 @pytest.mark.parametrize("is_pasted", [False, True])
-def test_suspect_cells_count_only_where_they_are_a_picture_of_their_own(is_pasted, monkeypatch):
-    image, map_damage = Image.fromarray(skimage.data.grass()[:320, :320] // 4), search.map_damage
+def test_suspect_cells_count_only_where_they_are_a_picture_of_their_own(is_pasted, paint_map):
+    image = Image.fromarray(skimage.data.grass()[:320, :320] // 4)
     if is_pasted:
         image.paste(image.crop((0, 0, 160, 160)).point(lambda level: level + 150), (80, 80))
-
-    def with_a_spot(*arguments):
-        found = map_damage(*arguments)
-        found.log_odds[:], found.log_level[:] = -8, 0
-        found.log_odds[:, 20:60, 20:60] = 8
-        return found
-
-    monkeypatch.setattr(search, "map_damage", with_a_spot)
+    paint_map(np.s_[20:60, 20:60], 8, elsewhere=-8)
     boxes = [region.box for region in lerag.analyse(image).regions]
     assert boxes == [(80, 80, 160, 160)] * is_pasted
 

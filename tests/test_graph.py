@@ -77,28 +77,33 @@ def test_qp_matches_scipy_and_never_rises(double_device):
     assert (torch.stack([solve(steps)[1] for steps in range(25)]).diff(dim=0) <= 0).all()
 
 
-def grid_step(planes, cutoffs, strength):
-    return lerag_step(planes, edge_weights(planes, cutoffs), strength)
+def grid_step(planes, cutoffs, strength, hard=False):
+    return lerag_step(planes, edge_weights(planes, cutoffs, hard), strength)
 
 
-def test_grid_step_matches_dense_matrices(device):
+@pytest.mark.parametrize("hard", [False, True])
+def test_grid_step_matches_dense_matrices(device, hard):
     height, width = 4, 5
     planes, cutoffs, strength = (torch.rand(1, count, height, width) for count in (2, 4, 1))
+    cutoffs = 10 * cutoffs - 5
     pixels, weights = planes[0].flatten(1).T, torch.eye(height * width)
     for number, row, column in np.ndindex(4, height, width):
         down, across = np.add((row, column), DIRECTIONS[number])
         if down < height and 0 <= across < width:
             i, j = row * width + column, down * width + across
             logit = cutoffs[0, number, row, column] - (pixels[i] - pixels[j]).square().sum()
-            weights[i, j] = weights[j, i] = logit.sigmoid()
+            weights[i, j] = weights[j, i] = (
+                (logit / 6 + 0.5).clamp(0, 1) if hard else logit.sigmoid()
+            )
     laplacian = graph.combinatorial(weights)
     expected = (
         pixels - laplacian @ (strength.flatten() / weights.sum(1)).diag() @ laplacian @ pixels
     )
-    found = grid_step(planes.to(device), cutoffs.to(device), strength.to(device))
+    found = grid_step(planes.to(device), cutoffs.to(device), strength.to(device), hard)
     torch.testing.assert_close(found[0].flatten(1).T.cpu(), expected)
 
 
-def test_gradient_of_the_grid_step():
+@pytest.mark.parametrize("hard", [False, True])
+def test_gradient_of_the_grid_step(hard):
     inputs = [torch.rand(2, count, 3, 4).double().requires_grad_() for count in (2, 4, 1)]
-    assert torch.autograd.gradcheck(grid_step, inputs)
+    assert torch.autograd.gradcheck(grid_step, [*inputs, hard])

@@ -33,6 +33,13 @@ def test_a_lossless_image_needs_more_proof_of_damage():
     assert history_of(doubtful._replace(box=Box(0, 0, 50, 50)), loss=0.0).route == "clean"
 
 
+def test_a_piece_of_a_clean_picture_is_clean_unless_it_has_a_grid():
+    piece = Finding(PART, (), log_odds=9.0, level=1.0, odds_of_whole=-3.0)
+    changes = {}, {"odds_of_whole": 9.0}, {"saves": (save(60, "recovered", (3, 5)),)}
+    routes = [history_of(piece._replace(**each)).route for each in changes]
+    assert routes == ["clean", "grid-free", "grid-free"]
+
+
 def test_the_chroma_of_a_web_file_is_restored_on_its_own_grid_before_an_earlier_one():
     part = Finding(PART, (save(30, "faint", (3, 5)),), log_odds=5.0, level=1.0)
     first, second = plan(history_of(part, loss=0.0), SIZE, 3, None, 0).steps

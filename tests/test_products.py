@@ -3,15 +3,17 @@
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.ndimage
 import torch
 from counting import counting
 from samples import encode, scene
 
 import lerag_torch as lerag
 from lerag_torch.jpeg.dct import block_dct
+from lerag_torch.jpeg.sampling import interpolate
 from lerag_torch.model.layers.cells import add_linear_, join_cells, linear, read_blocks
 from lerag_torch.support import products
-from lerag_torch.support.functions import exp, tanh_of_half_
+from lerag_torch.support.functions import exp, piecewise_log_, tanh_of_half_
 from lerag_torch.support.products import product
 
 needs_both = pytest.mark.skipif(
@@ -94,3 +96,27 @@ def test_the_quick_functions_agree_with_numpy(with_gradients):
 def test_the_quick_functions_have_true_gradients():
     values = torch.linspace(-3, 3, 7, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: exp(tanh_of_half_(x.clone(), x), 2), values)
+    assert torch.autograd.gradcheck(lambda x: piecewise_log_(x.exp() * 1.1), values)
+
+
+@pytest.mark.parametrize("with_gradients", [False, True])
+def test_the_piecewise_logarithm_joins_the_powers_of_two(device, with_gradients):
+    knots = 2.0 ** np.arange(-5, 21)
+    values = torch.tensor(
+        np.concatenate([knots, np.geomspace(0.05, 1e6, 999)]), dtype=torch.float32
+    )
+    expected = np.interp(values.numpy(), knots, np.log(knots))
+    with torch.set_grad_enabled(with_gradients):
+        np.testing.assert_allclose(piecewise_log_(values.to(device)).cpu(), expected, atol=3e-5)
+
+
+@pytest.mark.parametrize(("mode", "order"), [("nearest", 0), ("bilinear", 1)])
+@pytest.mark.parametrize("shape", [(2, 3, 71, 83), (1, 1, 1, 40000), (1, 1, 40000, 1)])
+@torch.no_grad()
+def test_large_planes_are_doubled_as_by_scipy(shape, mode, order):
+    planes = random(shape)[0].contiguous(memory_format=torch.channels_last)
+    expected = scipy.ndimage.zoom(planes, (1, 1, 2, 2), order=order, mode="nearest", grid_mode=True)
+    with counting() as counts:
+        found = interpolate(planes, (2, 2), mode)
+    assert counts["complex"] == 1
+    np.testing.assert_allclose(found, expected, atol=1e-5)

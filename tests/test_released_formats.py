@@ -46,6 +46,16 @@ def test_a_state_dict_loads_into_the_preset_of_today(preset):
     assert model.luma.log_rates.weight is held
 
 
+@pytest.mark.parametrize(("saved", "preset"), [("fast", "balanced"), ("balanced", "fast")])
+def test_a_state_dict_of_today_loads_after_an_older_one(saved, preset):
+    new, model = map(lerag.LERaG.from_preset, (saved, preset))
+    model.load_state_dict(safetensors.torch.load_file(FILES / "trained.safetensors"))
+    model.load_state_dict(new.state_dict())
+    for loop, expected in zip(model.children(), new.children(), strict=True):
+        assert loop.architecture.frugal == expected.architecture.frugal
+        torch.testing.assert_close(loop.state_dict(), expected.state_dict())
+
+
 def test_a_state_dict_of_paper_loads_into_the_preset_of_today():
     old, model = lerag.LERaG.from_preset("paper", fitted=False), lerag.LERaG.from_preset("paper")
     model.load_state_dict(old.state_dict())

@@ -130,6 +130,22 @@ def test_a_lean_loop_lends_its_convolutions_to_a_plain_one():
     )
 
 
+@pytest.mark.parametrize("guided", [False, True])
+@torch.no_grad()
+def test_what_a_frugal_loop_does_without_begins_silent(guided):
+    shape = Architecture(1, 16, atoms=8, patch=8, graph_stages=1)
+    frugal = TrainedLoop(replace(shape, frugal=True, reads_signs=False), guided)
+    full = reshaped(frugal, shape, None)
+    signs, sizes = full.read_indices.weight.chunk(2, 1)
+    (stage,) = full.stages
+    assert not any(
+        each.any() for each in (signs, stage.read_offsets.weight, *stage.nudge.parameters())
+    )
+    assert torch.equal(sizes, frugal.read_indices.weight)
+    back = reshaped(full, frugal.architecture, None)
+    torch.testing.assert_close(back.state_dict(), frugal.state_dict(), atol=0, rtol=0)
+
+
 def test_an_estimator_halfway_between_two(tmp_path):
     start, tuned, paths = Estimator(), Estimator(), [tmp_path / name for name in "abc"]
     start.save_weights(paths[0]), tuned.save_weights(paths[1])

@@ -110,14 +110,9 @@ class _Search:
         return Findings(picture.size, picture.channels, loss, last, tuple(own))
 
     def _in_context(self, number: int, part: Finding) -> Finding:
-        """A picture has one history, so a piece of it without a grid takes the odds of all."""
-        has_grid = len(part.saves) > bool(self.last_saves[number])
-        cuts = self.sheets[number].cuts(part.box)
-        if has_grid or not (cuts and all(cuts)):
-            return part
-        return part._replace(
-            log_odds=min(part.log_odds, self._pooled(Probe(number, self.whole))[0])
-        )
+        if (cuts := self.sheets[number].cuts(part.box)) and all(cuts):
+            return part._replace(odds_of_whole=self._pooled(Probe(number, self.whole))[0])
+        return part
 
     def _resized(self, probes: Sequence[Probe]) -> dict[Probe, tuple[Compression, float]]:
         """Where the map shows just a corner of a picture, that may be too little to go by."""

@@ -152,6 +152,7 @@ class Finding(NamedTuple):
         saves: those whose grids were found, the last one first.
         log_odds, level: of damage from before all of those, with that of a faint one.
         unfitted: the share of the rectangle that does not lie on the earliest of those grids.
+        odds_of_whole: the image's log odds, if every side of the rectangle cuts through detail.
     """
 
     box: Box
@@ -159,6 +160,7 @@ class Finding(NamedTuple):
     log_odds: float = -math.inf
     level: float = 0.0
     unfitted: float = 0.0
+    odds_of_whole: float = math.inf
 
 
 class Findings(NamedTuple):

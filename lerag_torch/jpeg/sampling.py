@@ -6,9 +6,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..support.buffers import is_eager_on_cpu
+
 # Full-size pixels per sample, (vertical, horizontal).
 Ratio = tuple[float, float]
 FULL: Ratio = (1.0, 1.0)
+_WORTH_DOUBLING = 1 << 15
+_NEIGHBOURS = slice(None, -2), slice(2, None)
 
 
 def repeat_edges(planes: Tensor, widths: tuple[int, int, int, int]) -> Tensor:
@@ -49,7 +53,25 @@ def interpolate(samples: Tensor, ratio: Ratio, mode: str = "bilinear") -> Tensor
     """Plain upsampling. Bilinear is libjpeg's "fancy" filter at a ratio of 2."""
     if ratio == FULL:
         return samples
+    if ratio == (2, 2) and is_eager_on_cpu(samples) and samples.numel() >= _WORTH_DOUBLING:
+        return _doubled(samples, mode)
     return F.interpolate(samples, scale_factor=(float(ratio[0]), float(ratio[1])), mode=mode)
+
+
+def _doubled(samples: Tensor, mode: str) -> Tensor:
+    """Two or three times as fast as `F.interpolate`, whose loops over planes are not vectorised."""
+    if mode == "nearest":
+        return _interleaved(samples, samples)[:, :, :, None].expand(-1, -1, -1, 2, -1).flatten(2, 3)
+    framed = repeat_edges(samples, (1, 1, 1, 1))
+    wide = _interleaved(*(framed[..., 1:-1].lerp(framed[..., at], 0.25) for at in _NEIGHBOURS))
+    result = wide.new_empty(*samples.shape[:3], 2, wide.shape[3])
+    for rows, at in zip(result.unbind(3), _NEIGHBOURS, strict=True):
+        torch.lerp(wide[:, :, 1:-1], wide[:, :, at], 0.25, out=rows)
+    return result.flatten(2, 3)
+
+
+def _interleaved(even: Tensor, odd: Tensor) -> Tensor:
+    return torch.view_as_real(torch.complex(even, odd)).flatten(3)
 
 
 def match_means(planes: Tensor, samples: Tensor, ratio: Ratio) -> Tensor:

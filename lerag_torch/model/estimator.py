@@ -16,11 +16,11 @@ from ..support.products import product
 from .layers.cells import (
     CELL,
     CELL_AREA,
+    Mixer,
     add_blocks,
     convolve,
     deal_blocks,
     linear,
-    mixed,
     planes_to_cells,
     read_blocks,
 )
@@ -46,15 +46,15 @@ class _Surroundings(nn.Module):
     def __init__(self, channels: int, depth: int) -> None:
         super().__init__()
         self.read = linear(4 * channels, _WIDE)
-        self.first, self.last = (nn.Conv2d(_WIDE, _WIDE, 3) for _ in range(2))
+        self.first, self.last = Mixer(_WIDE), Mixer(_WIDE)
         self.coarser = _Surroundings(_WIDE, depth - 1) if depth > 1 else None
         self.write = linear(_WIDE, 4 * channels, gain=0.0)
 
     def forward(self, features: Tensor) -> Tensor:
         # Zeros make odd sides even. Repeated pixels would look like an enlargement.
         framed = F.pad(F.silu(features), (0, 0, 0, 1, 0, 1))
-        wide = mixed(read_blocks(framed, self.read.weight, self.read.bias), self.first)
-        wide = mixed(wide if self.coarser is None else self.coarser(wide), self.last)
+        wide = self.first(read_blocks(framed, self.read.weight, self.read.bias))
+        wide = self.last(wide if self.coarser is None else self.coarser(wide))
         dealt = deal_blocks(self.write(F.silu(wide)))
         return features + dealt[:, : features.shape[1], : features.shape[2]]
 
@@ -74,10 +74,10 @@ class Estimator(Part):
         atoms = dct_atoms(BLOCK)[1 : _ATOMS + 1].clone()
         self.atoms = nn.Parameter(atoms.view(_ATOMS, 1, BLOCK, BLOCK))
         self.read_cells = linear(_ATOMS + 2 * CELL_AREA, _FINE)
-        self.mix_cells = nn.Conv2d(_FINE, _FINE, 3)
+        self.mix_cells = Mixer(_FINE)
         self.read_blocks = nn.Linear(4 * _FINE + 64, _COARSE)
         self.read_table = nn.Linear(64, _FINE + _COARSE)
-        self.mix_blocks = nn.ModuleList(nn.Conv2d(_COARSE, _COARSE, 3) for _ in range(2))
+        self.mix_blocks = nn.ModuleList(Mixer(_COARSE) for _ in range(2))
         self.vote = nn.Linear(_COARSE, 4)
         self.read_colour = linear(2 * CELL_AREA, _FINE, gain=0.0)
         self.surroundings = _Surroundings(_COARSE, depth=2)
@@ -107,13 +107,13 @@ class Estimator(Part):
         cells = self.read_cells(features[0]).add_(for_cells + self.read_colour.bias)
         if planes.shape[1] == 3:
             cells = cells.add_(product(features[1], self.read_colour.weight))
-        cells = F.silu(mixed(cells, self.mix_cells))
+        cells = F.silu(self.mix_cells(cells))
 
         of_cells, of_spectra = self.read_blocks.weight.split([4 * _FINE, 64], 1)
         blocks = read_blocks(cells, of_cells, self.read_blocks.bias).add_(for_blocks)
         blocks = blocks.add_(product(_log_energy(spectra), of_spectra))
         first, last = self.mix_blocks
-        blocks = F.silu(mixed(self.surroundings(mixed(blocks, first)), last))
+        blocks = F.silu(last(self.surroundings(first(blocks))))
 
         head = F.silu(add_blocks(self.read_head(cells), self.deal_head(blocks)))
         votes = F.interpolate(self.vote(blocks).movedim(3, 1).to(planes.dtype), scale_factor=2.0)

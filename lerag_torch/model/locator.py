@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from ..jpeg.dct import BLOCK, dct_atoms
 from ..jpeg.sampling import downsample, repeat_edges
 from ..support.buffers import without_autocast
-from .layers.cells import convolve, linear, mixed, read_blocks
+from .layers.cells import Mixer, convolve, linear, read_blocks
 
 _WAVES, _SPOTS, _COLOUR_SPOTS, _CHANNELS, _DEPTH = 16, 16, 8, 48, 3
 _COLOUR_SIDE = 5
@@ -41,7 +41,7 @@ class Locator(nn.Module):
         )
         self.colour_atoms = nn.Parameter(_spots(_COLOUR_SPOTS, _COLOUR_SIDE, 1.6))
         self.read = linear(4 * (_WAVES + _SPOTS + _COLOUR_SPOTS), _CHANNELS, gain=2.0)
-        self.mix = nn.ModuleList(nn.Conv2d(_CHANNELS, _CHANNELS, 3) for _ in range(_DEPTH))
+        self.mix = nn.ModuleList(Mixer(_CHANNELS) for _ in range(_DEPTH))
         self.guess = linear(_CHANNELS, 8, gain=0.0)
 
     def forward(self, planes: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ class Locator(nn.Module):
         logs = torch.cat([energies, colour], -1).add_(0.4).log_().sub_(1)
         cells = read_blocks(logs, self.read.weight / 2, self.read.bias)
         for layer in self.mix:
-            cells = mixed(cells, layer)
+            cells = layer(cells)
         return self.guess(F.silu(cells)).to(planes.dtype).unflatten(-1, (2, 2, 2))
 
 

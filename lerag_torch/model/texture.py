@@ -15,7 +15,7 @@ from ..jpeg.extent import Extent, edged
 from ..jpeg.sampling import repeat_edges
 from ..support.buffers import constant, reuse
 from ..support.products import product
-from .layers.cells import add_linear_, linear, mixed
+from .layers.cells import Mixer, add_linear_, linear
 from .storage import files
 from .storage.part import Part
 
@@ -60,7 +60,7 @@ class Texture(Part):
     def __init__(self) -> None:
         super().__init__()
         self.read, self.read_table = linear(3 * 64, _WIDTH), linear(64, _WIDTH + 65)
-        self.mix = nn.ModuleList(nn.Conv2d(_WIDTH, _WIDTH, 3) for _ in range(2))
+        self.mix = nn.ModuleList(Mixer(_WIDTH) for _ in range(2))
         self.write = linear(_WIDTH, 65, gain=0.3)
 
     def forward(
@@ -78,7 +78,7 @@ class Texture(Part):
         for energies, weight in ((own, of_own), (shifted, of_shifted)):
             state = add_linear_(state, torch.log(energies, out=reuse(energies)), weight / 4)
         for mix in self.mix:
-            state = mixed(state, mix, extent)
+            state = mix(state, extent)
         active, written = F.silu(state), self.write.weight.split(64)
         biases = (bias + self.write.bias).split(64, -1)
         return Expected(*(product(active, w).add_(b) for w, b in zip(written, biases, strict=True)))

@@ -1,6 +1,7 @@
 """Changing a trained loop's 3x3 convolutions to columns and rows, and back."""
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 import torch.nn.functional as F
@@ -67,7 +68,7 @@ def _moments(active: Tensor, window: tuple[int, int]) -> tuple[Tensor, Tensor]:
 
 
 def _mixers(loop: TrainedLoop) -> dict[str, Mixer]:
-    return {name: each for name, each in loop.named_modules() if isinstance(each, Mixer)}
+    return {f"stages.{n}.mix": cast(Mixer, stage.mix) for n, stage in enumerate(loop.stages)}
 
 
 def _rebuilt(loop: Trained, rank: int, tensors: dict[str, Tensor]) -> Trained:

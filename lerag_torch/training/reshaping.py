@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import cast
 
+import torch.nn.functional as F
+
 from ..model.layers.trained_stage import TrainedStage
 from ..model.presets.architecture import Architecture
 from ..model.presets.trained import TrainedLoop
@@ -12,13 +14,16 @@ from .pruning import pruned
 
 
 def load_what_fits(new: TrainedLoop, old: TrainedLoop) -> None:
-    """Copy each tensor that has the same name and shape in both."""
-    old = old if new.architecture.rank else merged(old)
-    shapes = {name: tensor.shape for name, tensor in new.state_dict().items()}
-    fitting = {
-        name: each for name, each in old.state_dict().items() if shapes.get(name) == each.shape
-    }
-    new.load_state_dict(fitting, strict=False)
+    """Copy each tensor that has the same name and shape in both. What `old` saves on is silent."""
+    tensors = (old if new.architecture.rank else merged(old)).state_dict()
+    # The signs come first. A negative width cuts them off.
+    signs = new.read_indices.in_features - old.read_indices.in_features
+    tensors["read_indices.weight"] = F.pad(tensors["read_indices.weight"], (signs, 0))
+    for name, tensor in new.state_dict().items():
+        if name in tensors and tensors[name].shape == tensor.shape:
+            tensor.copy_(tensors[name])
+        elif old.architecture.frugal and (".read_offsets." in name or ".nudge." in name):
+            tensor.zero_()
 
 
 def deepened(loop: Trained, stages: int) -> Trained:
@@ -49,8 +54,8 @@ def reshaped(loop: TrainedLoop, shape: Architecture, samples: Callable[[], Sampl
         old.patch,
     ):
         raise ValueError("has other channels or atoms than the shape that it is to take")
-    if shape.rank != old.rank:
-        loop = factored(loop, shape.rank, samples()) if shape.rank else merged(loop)
+    if shape.rank not in (0, old.rank):
+        loop = factored(loop, shape.rank, samples())
     new = type(loop)(shape, loop.guided)
-    new.load_state_dict(deepened(loop, max(shape.stages, old.stages)).state_dict(), strict=False)
+    load_what_fits(new, deepened(loop, max(shape.stages, old.stages)))
     return new

@@ -4,8 +4,6 @@ Features go last, (B, rows, columns, C), on a grid of 4x4 cells or of 8x8 blocks
 both convolutions and linear layers are fastest.
 """
 
-from typing import Any
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -53,30 +51,23 @@ def convolve(
     return result.permute(0, 2, 3, 1)
 
 
-def mixed(features: Tensor, layer: Any, extent: Extent | None = None) -> Tensor:
-    """The features, plus a 3x3 convolution of their activation."""
-    change = convolve(masked(F.silu(features), extent), layer.weight, layer.bias, 1)
-    return torch.add(features, change, out=reuse(change))
-
-
 class Mixer(nn.Conv2d):
-    """`mixed`, or with a `rank` its lean form.
+    """The features, plus a 3x3 convolution of their activation.
 
-    There, columns of 3 cells give that many features, and rows of 3 of those give the change. The
-    activation is the hard swish, which a CPU computes five times as fast.
+    With a `rank` it is lean: columns of 3 cells give that many features, and rows of 3 of those
+    give the change. Its activation is then the hard swish, which a CPU computes faster.
     """
 
-    def __init__(self, channels: int, rank: int) -> None:
+    def __init__(self, channels: int, rank: int = 0) -> None:
         super().__init__(rank or channels, channels, (1, 3) if rank else 3)
         self.columns = nn.Conv2d(channels, rank, (3, 1), bias=False) if rank else None
         self.activation = F.hardswish if rank else F.silu
 
     def forward(self, features: Tensor, extent: Extent | None = None) -> Tensor:
-        if self.columns is None:
-            return mixed(features, self, extent)
         active = masked(self.activation(features), extent)
-        columns = convolve(active, self.columns.weight, None, (1, 0))
-        change = convolve(columns, self.weight, self.bias, (0, 1))
+        if self.columns is not None:
+            active = convolve(active, self.columns.weight, None, (1, 0))
+        change = convolve(active, self.weight, self.bias, (self.kernel_size[0] // 2, 1))
         return torch.add(features, change, out=reuse(change))
 
 
@@ -113,9 +104,10 @@ def deal_blocks(blocks: Tensor) -> Tensor:
 
 
 def add_blocks(cells: Tensor, blocks: Tensor) -> Tensor:
-    """`cells + deal_blocks(blocks)` in one pass."""
+    """`cells + deal_blocks(blocks)` in one pass. One block may stand for all."""
     dealt = blocks.unflatten(3, (2, -1)).transpose(2, 3)
-    return stored(cells.reshape(dealt.shape) + dealt).reshape(cells.shape)
+    pairs = cells.reshape(cells.shape[0], -1, 2, cells.shape[2] // 2, 2 * cells.shape[3])
+    return stored(pairs + dealt).reshape(cells.shape)
 
 
 def for_each_cell(weight: Tensor) -> Tensor:

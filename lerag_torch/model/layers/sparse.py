@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ...jpeg.dct import dct_atoms, to_blocks
 from ...jpeg.extent import Extent, edged, masked
 from ...support.buffers import reuse, stored, without_autocast
-from ...support.functions import exp
+from ...support.functions import exp, piecewise_log_
 from ..presets.architecture import Architecture
 from .cells import (
     CELL,
@@ -54,6 +54,7 @@ class TrainedSparseStep(nn.Module):
     def __init__(self, shape: Architecture, planes: int, guided: bool, lead: int) -> None:
         super().__init__()
         self.planes, self.guided, self.patch, self.lead = planes, guided, shape.patch, lead
+        self.piecewise = shape.frugal
         atoms, window = _initial_atoms(shape.patch, shape.atoms)
         own = planes * shape.atoms
         self.analysis = nn.Parameter(atoms.repeat(planes + guided, 1))
@@ -71,6 +72,8 @@ class TrainedSparseStep(nn.Module):
         with without_autocast(cells.device):  # Pixels need more digits than their codes.
             codes = convolve(cells, atoms, groups=planes.shape[1])
         energies = torch.addcmul(codes.new_full((), _MAGNITUDE_FLOOR), codes, codes)
+        if self.piecewise:
+            return codes, stored(piecewise_log_(energies))
         return codes, stored(torch.log(energies, out=reuse(energies)))
 
     def forward(

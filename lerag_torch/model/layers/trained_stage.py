@@ -30,7 +30,6 @@ from .cells import (
     blocks_to_features,
     cells_to_planes,
     linear,
-    mixed,
     read_blocks,
 )
 from .sparse import TrainedSparseStep
@@ -77,8 +76,9 @@ def grids(estimate: TrainedEstimate) -> list[tuple[Tensor, int, int]]:
 class TrainedGraphStep(nn.Module):
     """One LERaG step, with each edge's cut-off and each pixel's lambda_2 set by the state."""
 
-    def __init__(self, channels: int, planes: int) -> None:
+    def __init__(self, channels: int, planes: int, piecewise: bool) -> None:
         super().__init__()
+        self.piecewise = piecewise
         self.settings = linear(channels, (len(DIRECTIONS) + 1) * CELL_AREA, gain=0.3)
         self.log_precision = nn.Parameter(torch.zeros(planes, 1, 1))
         with torch.no_grad():
@@ -92,7 +92,7 @@ class TrainedGraphStep(nn.Module):
         features = features * self.log_precision.exp()
         if extent is not None:
             features = features.where(extent.mask(planes.shape[2], torch.bool).movedim(3, 1), FAR)
-        weights = edge_weights(features, cutoffs)
+        weights = edge_weights(features, cutoffs, self.piecewise)
         return lerag_step(planes, weights, strength.sigmoid() * _MAX_STRENGTH)
 
 
@@ -102,13 +102,11 @@ class BlockContext(nn.Module):
     def __init__(self, channels: int, width: int) -> None:
         super().__init__()
         self.read = linear(4 * channels, width)
-        self.mix = nn.Conv2d(width, width, 3)
+        self.mix = Mixer(width)
         self.write = linear(width, 4 * channels, gain=0.0)
 
     def forward(self, state: Tensor, extent: Extent | None = None) -> Tensor:
-        blocks = mixed(
-            read_blocks(F.silu(state), self.read.weight, self.read.bias), self.mix, extent
-        )
+        blocks = self.mix(read_blocks(F.silu(state), self.read.weight, self.read.bias), extent)
         return add_blocks(state, self.write(F.silu(blocks)))
 
 
@@ -140,12 +138,16 @@ class TrainedStage(nn.Module):
         # Patches that cannot be centred on a cell and aligned with it alternate between the two.
         margin = shape.patch - CELL
         lead = margin // 2 if number % 2 == 0 or margin == 2 * CELL else margin * (number % 4 // 2)
-        has_graph = shape.has_graph(number)
         self.sparse = TrainedSparseStep(shape, planes, guided, lead) if shape.sparse else None
-        self.graph = TrainedGraphStep(shape.channels, planes + guided) if has_graph else None
+        self.graph = None
+        if shape.has_graph(number):
+            self.graph = TrainedGraphStep(shape.channels, planes + guided, shape.frugal)
         self.read_offsets = linear(64 * planes, 4 * shape.channels, gain=1.4)
+        if shape.frugal:
+            # Its bias stays, which tells each cell its place in the block.
+            self.read_offsets.register_parameter("weight", None)
         self.mix = Mixer(shape.channels, shape.rank)
-        self.nudge = linear(shape.channels, CELL_AREA * planes, gain=0.02)
+        self.nudge = None if shape.frugal else linear(shape.channels, CELL_AREA * planes, gain=0.02)
         self.bin_gain = linear(4 * shape.channels, 64 * planes, gain=0.2, bias=2.0)
         self.context = BlockContext(shape.channels, shape.context) if shape.context else None
         self.widen = linear(4 * shape.channels, planes, gain=0.0) if shape.mapped else None
@@ -163,7 +165,7 @@ class TrainedStage(nn.Module):
         silent += [each.write for each in (self.context, self.similar) if each is not None]
         if self.graph is not None:
             self.graph.settings.bias[-CELL_AREA:] -= 2
-        for layer in silent:
+        for layer in filter(None, silent):
             for parameter in layer.parameters(recurse=False):
                 parameter.zero_()
         self.bin_gain.bias.fill_(_NEUTRAL_BIN_GAIN)
@@ -173,7 +175,9 @@ class TrainedStage(nn.Module):
         bias: Tensor = self.read_offsets.bias
         if self.sparse is not None:
             bias = bias + self.sparse.read.bias.repeat(4)
-        news = product(blocks_to_features(memory.offsets), self.read_offsets.weight, bias)
+        news = bias[None, None, None]
+        if (weight := self.read_offsets.weight) is not None:
+            news = product(blocks_to_features(memory.offsets), weight, bias)
         think = partial(self._think, extent=extent)
         if self.sparse is None:
             state, active = think(add_blocks(memory.state, news))
@@ -181,7 +185,8 @@ class TrainedStage(nn.Module):
             planes, state, active = self.sparse(
                 planes, memory.guide, memory.state, news, think, extent
             )
-        planes = cells_to_planes(self.nudge(active)) + planes
+        if self.nudge is not None:
+            planes = cells_to_planes(self.nudge(active)) + planes
         return estimate.advance(planes, TrainedMemory(memory.offsets, state, memory.guide, active))
 
     def _think(self, state: Tensor, extent: Extent | None) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,9 @@ class Architecture:
         mapped: a grid-free loop reads the damage map, and sets the width of its own limits.
         polish: the channels of a grid-free chroma loop's last step, at full size.
         rank: if not 0, that of each stage's lean `Mixer`.
+        frugal: no stage reads where in their bins the coefficients lie, or nudges the pixels, and
+            logarithms and edge weights are piecewise linear. Those earn least for their time.
+        reads_signs: the first state reads the signs of the indices, and not only their sizes.
         views: how many flips of the planes are restored and averaged, from 1 to 4.
         restrained: chroma has a layer that holds its upsampling back.
     """
@@ -33,6 +36,8 @@ class Architecture:
     mapped: bool = False
     polish: int = 0
     rank: int = 0
+    frugal: bool = False
+    reads_signs: bool = True
 
     def has_graph(self, stage: int) -> bool:
         """Whether the stage of this number has a graph step."""
@@ -47,6 +52,8 @@ class Architecture:
 
 _LUMA = Architecture(stages=5, channels=64, atoms=128, patch=8, graph_stages=4)
 _CHROMA = Architecture(stages=4, channels=64, atoms=48, patch=8, graph_stages=4, restrained=True)
+_SMALL = Architecture(2, channels=32, atoms=48, patch=8, graph_stages=1)
+_FAST = _SMALL
 # Luma and chroma of each trained preset.
 ARCHITECTURES = {
     "best": (
@@ -55,12 +62,12 @@ ARCHITECTURES = {
     ),
     "balanced": (replace(_LUMA, atoms=96, graph_gap=2), _CHROMA),
     "fast": (
-        Architecture(2, channels=32, atoms=48, patch=8, graph_stages=1, rank=32),
-        Architecture(1, channels=32, atoms=32, patch=8, graph_stages=0, restrained=True, rank=32),
+        replace(_FAST, rank=32),
+        replace(_FAST, stages=1, atoms=32, graph_stages=0, restrained=True, rank=32),
     ),
 }
 _GRID_FREE = replace(_LUMA, graph_stages=5, context=64, mapped=True)
-_SMALL_GRID_FREE = Architecture(2, channels=32, atoms=64, patch=8, graph_stages=1, mapped=True)
+_SMALL_GRID_FREE = replace(_SMALL, atoms=64, mapped=True)
 # The same for the grid-free restorers.
 GRID_FREE_ARCHITECTURES = {
     "balanced": (_GRID_FREE, replace(_GRID_FREE, stages=4, atoms=48, graph_stages=4, polish=32)),

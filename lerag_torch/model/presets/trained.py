@@ -54,7 +54,7 @@ class TrainedLoop(Loop):
         planes, channels = 1 + guided, architecture.channels
         self.log_rates = linear(64 * planes, 64 * planes, gain=0.1)
         self.read_table = linear(64 * planes, 4 * channels, gain=0.5)
-        self.read_indices = linear(2 * 64 * planes, 4 * channels)
+        self.read_indices = linear((1 + architecture.reads_signs) * 64 * planes, 4 * channels)
         self.read_levels = linear(planes + guided, channels)
         self.stages = nn.ModuleList(
             TrainedStage(architecture, planes, guided, number)
@@ -97,7 +97,8 @@ class TrainedLoop(Loop):
     def _first_state(self, indices: Tensor, levels: Tensor, table: Tensor) -> Tensor:
         """The sum of three linear readings, as one product on the grid of blocks."""
         small = blocks_to_features(indices.clamp(-2, 2))
-        features = torch.cat([small, small.abs(), join_cells(levels)], -1)
+        signed = [small] if self.architecture.reads_signs else []
+        features = torch.cat([*signed, small.abs(), join_cells(levels)], -1)
         is_ac = torch.arange(self.read_indices.in_features, device=small.device) % 64 > 0
         weight = torch.cat(
             [self.read_indices.weight * is_ac, for_each_cell(self.read_levels.weight)], 1

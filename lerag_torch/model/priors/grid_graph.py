@@ -9,6 +9,7 @@ from functools import reduce
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...support.buffers import is_transformed, reuse, sum_after_frame
@@ -18,8 +19,10 @@ DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 FAR = 1e4
 
 
-def edge_weights(features: Tensor, cutoffs: Tensor) -> list[Tensor]:
+def edge_weights(features: Tensor, cutoffs: Tensor, hard: bool = False) -> list[Tensor]:
     """`sigmoid(cutoff - |f_i - f_j|^2)` for each direction, and 0 for edges that leave the image.
+
+    With `hard`, it is the hard sigmoid.
 
     Shape:
         - features: (B, F, H, W)
@@ -34,7 +37,7 @@ def edge_weights(features: Tensor, cutoffs: Tensor) -> list[Tensor]:
     for logit, offset in zip(logits.split(1, 1), _offsets(width), strict=True):
         for step in _differences(framed, offset, width).split(1, 1):
             logit = torch.addcmul(logit, step, step, value=-1, out=reuse(logit))
-        weights.append(logit.sigmoid_())
+        weights.append(F.hardsigmoid(logit, reuse(logit) is not None) if hard else logit.sigmoid_())
     return weights
 
 

@@ -13,6 +13,8 @@ from ..presets.architecture import Architecture
 from ..presets.paper import PaperLoop
 from ..presets.trained import TrainedLoop
 
+_FIRST_AND_LAST = "luma.log_rates", "luma.read_indices", "chroma.read_indices", "chroma.slopes"
+
 
 def adopt_shapes(luma: Loop, chroma: Loop, state: Mapping[str, Tensor], prefix: str) -> None:
     """If `state` holds both loops whole, give them its shape."""
@@ -22,7 +24,7 @@ def adopt_shapes(luma: Loop, chroma: Loop, state: Mapping[str, Tensor], prefix: 
         return
     if not (isinstance(luma, TrainedLoop) and isinstance(chroma, TrainedLoop)):
         return
-    if not all(f"{prefix}{name}.weight" in state for name in ("luma.log_rates", "chroma.slopes")):
+    if not all(f"{prefix}{name}.weight" in state for name in _FIRST_AND_LAST):
         return
     is_format_1 = f"{prefix}chroma.restraint.weight" not in state and chroma.restraint is not None
     for name, loop in (("luma.", luma), ("chroma.", chroma)):
@@ -67,6 +69,8 @@ def _architecture_in(state: Mapping[str, Tensor], loop: TrainedLoop) -> Architec
         mapped="read_map.weight" in state,
         polish=length("polish.read.weight"),
         rank=length("stages.0.mix.columns.weight"),
+        frugal="stages.0.nudge.weight" not in state,
+        reads_signs=state["read_indices.weight"].shape[1] > length("log_rates.weight"),
     )
 
 
