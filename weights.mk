@@ -11,17 +11,21 @@ TRAIN = $(LERAG) train $(DATA)/train --validation $(DATA)/validation --threads 1
     -o $@.safetensors --log $@.csv
 
 FILES := balanced fast best paper estimator grid_free_balanced grid_free_fast solver texture
-STAGES := best_level best_cooled fast_joint paper_level estimator_tuned \
+STAGES := best_level best_cooled fast_level fast_cooled paper_level estimator_tuned \
     grid_free_balanced_level solver_level
 .PHONY: all dictionary $(STAGES) $(FILES)
 .DELETE_ON_ERROR:
 
 all: dictionary $(FILES)
 
+start_fast.safetensors: START := 473cf84
 start_estimator.safetensors: START := 4eda723
 start_grid_free_%.safetensors: START := 4eda723
 start_%.safetensors:
 	git -C $(REPOSITORY) show $(START):lerag_torch/weights/$*.safetensors > $@
+
+teacher_fast.safetensors:
+	git -C $(REPOSITORY) show $(START):lerag_torch/weights/fast.safetensors > $@
 
 balanced:
 	git -C $(REPOSITORY) show $(START):lerag_torch/weights/$@.safetensors > $@.safetensors
@@ -59,8 +63,8 @@ grid_free_balanced_level: start_grid_free_balanced.safetensors start_balanced.sa
 grid_free_balanced: grid_free_balanced_level
 	$(TRAIN) $(BALANCED) --cool $<.safetensors.checkpoint --steps 3200
 
-grid_free_fast: start_grid_free_fast.safetensors start_fast.safetensors estimator_tuned
-	$(TRAIN) $(GRID_FREE) --init $< --teacher start_fast.safetensors --seed 28 \
+grid_free_fast: start_grid_free_fast.safetensors teacher_fast.safetensors estimator_tuned
+	$(TRAIN) $(GRID_FREE) --init $< --teacher teacher_fast.safetensors --seed 28 \
 	    --estimator estimator_tuned.safetensors --learning-rate 0.001 --steps 8800 \
 	    --validate-every 800
 
@@ -79,12 +83,17 @@ best: best_cooled
 	$(TRAIN) --init $<.safetensors --part chroma --encoders 0.1 --batch 12 --crop 48 \
 	    --learning-rate 0.0001 --steps 1300 --validate-every 1300 --bfloat16
 
-fast_joint: start_fast.safetensors best
-	$(TRAIN) --init $< --reshape fast --part joint --teacher best.safetensors --encoders 0.1 \
-	    --candidates 2 --batch 12 --crop 96 --reuse 8 --learning-rate 0.0012 --compile --seed 8 \
-	    --steps 19200 --validate-every 960
+FAST = --init start_fast.safetensors --reshape fast --part joint --teacher best.safetensors \
+    --encoders 0.1 --candidates 2 --batch 12 --crop 96 --reuse 8 --learning-rate 0.001 --compile \
+    --seed 10
 
-fast: fast_joint
+fast_level: start_fast.safetensors best
+	$(TRAIN) $(FAST) --decay 0 --steps 7680 --validate-every 960
+
+fast_cooled: fast_level
+	$(TRAIN) $(FAST) --cool $<.safetensors.checkpoint --steps 3840 --validate-every 1920
+
+fast: fast_cooled
 	$(TRAIN) --init $<.safetensors --part chroma --encoders 0.1 --batch 12 --crop 48 \
 	    --learning-rate 0.0003 --steps 1500 --validate-every 1500
 

@@ -53,7 +53,7 @@ class Architecture:
 _LUMA = Architecture(stages=5, channels=64, atoms=128, patch=8, graph_stages=4)
 _CHROMA = Architecture(stages=4, channels=64, atoms=48, patch=8, graph_stages=4, restrained=True)
 _SMALL = Architecture(2, channels=32, atoms=48, patch=8, graph_stages=1)
-_FAST = _SMALL
+_FAST = replace(_SMALL, frugal=True, reads_signs=False)
 # Luma and chroma of each trained preset.
 ARCHITECTURES = {
     "best": (
@@ -62,8 +62,8 @@ ARCHITECTURES = {
     ),
     "balanced": (replace(_LUMA, atoms=96, graph_gap=2), _CHROMA),
     "fast": (
-        replace(_FAST, rank=32),
-        replace(_FAST, stages=1, atoms=32, graph_stages=0, restrained=True, rank=32),
+        replace(_FAST, rank=24),
+        replace(_FAST, stages=1, atoms=32, graph_stages=0, restrained=True, rank=16),
     ),
 }
 _GRID_FREE = replace(_LUMA, graph_stages=5, context=64, mapped=True)
