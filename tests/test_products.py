@@ -111,7 +111,7 @@ def test_the_piecewise_logarithm_joins_the_powers_of_two(device, with_gradients)
 
 
 @pytest.mark.parametrize(("mode", "order"), [("nearest", 0), ("bilinear", 1)])
-@pytest.mark.parametrize("shape", [(2, 3, 71, 83), (1, 1, 1, 40000), (1, 1, 40000, 1)])
+@pytest.mark.parametrize("shape", [(2, 3, 71, 183), (1, 1, 1, 40000), (1, 1, 40000, 1)])
 @torch.no_grad()
 def test_large_planes_are_doubled_as_by_scipy(shape, mode, order):
     planes = random(shape)[0].contiguous(memory_format=torch.channels_last)

@@ -48,8 +48,12 @@ def test_every_way_in_gives_the_same(tmp_path):
     expected, jpeg = lerag.decode(DATA, "fast", "cpu", texture=60), lerag.read_jpeg(DATA)
     torch.testing.assert_close(lerag.LERaG.from_preset("fast")(jpeg, texture=60)[0], expected)
     torch.testing.assert_close(lerag.Restorer.from_preset("fast")(jpeg, texture=60)[0], expected)
-    found = lerag.Restore("fast", texture=60)(tensor(RESIZED))
-    torch.testing.assert_close(found, lerag.restore(RESIZED, "fast", "cpu", texture=60))
+    module = lerag.Restore("fast", texture=60)
+    restored = lerag.restore(RESIZED, "fast", "cpu", texture=60)
+    with torch.no_grad():
+        torch.testing.assert_close(module(tensor(RESIZED)), restored)
+    # Autograd's operators round otherwise, which can tip a coefficient into the next bin.
+    assert (module(tensor(RESIZED)) - restored).abs().max() < 0.5 / 255
     (source := tmp_path / "a.jpg").write_bytes(DATA)
     assert main(["decode", str(source), "--preset", "fast", "--texture", "60"]) == 0
     assert psnr(tensor(Image.open(tmp_path / "a.png")), expected) > 55

@@ -11,6 +11,7 @@ from ..support.buffers import is_eager_on_cpu
 # Full-size pixels per sample, (vertical, horizontal).
 Ratio = tuple[float, float]
 FULL: Ratio = (1.0, 1.0)
+# Samples of one image, so that a batch takes the same way whatever its size.
 _WORTH_DOUBLING = 1 << 15
 _NEIGHBOURS = slice(None, -2), slice(2, None)
 
@@ -53,7 +54,8 @@ def interpolate(samples: Tensor, ratio: Ratio, mode: str = "bilinear") -> Tensor
     """Plain upsampling. Bilinear is libjpeg's "fancy" filter at a ratio of 2."""
     if ratio == FULL:
         return samples
-    if ratio == (2, 2) and is_eager_on_cpu(samples) and samples.numel() >= _WORTH_DOUBLING:
+    is_large = is_eager_on_cpu(samples) and samples.shape[1:].numel() >= _WORTH_DOUBLING
+    if ratio == (2, 2) and is_large:
         return _doubled(samples, mode)
     return F.interpolate(samples, scale_factor=(float(ratio[0]), float(ratio[1])), mode=mode)
 
