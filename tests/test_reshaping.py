@@ -53,6 +53,13 @@ def test_a_new_block_context_changes_nothing(samples):
     assert torch.equal(wider(samples).planes, loop(samples).planes)
 
 
+@pytest.mark.parametrize("layer", ["context", "similar"])
+def test_a_layer_of_another_size_is_not_silently_begun_afresh(layer):
+    shape = Architecture(1, 16, atoms=8, patch=8, graph_stages=1, **{layer: 2})
+    with pytest.raises(ValueError, match=f"{layer} layer of size 2"):
+        reshaped(TrainedLoop(shape, False), replace(shape, **{layer: 4}), None)
+
+
 @torch.no_grad()
 def test_a_block_context_reaches_the_neighbouring_blocks_and_no_further():
     context, state = BlockContext(4, 8), torch.zeros(2, 10, 10, 4)

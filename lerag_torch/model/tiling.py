@@ -15,7 +15,6 @@ from ..jpeg.coefficients import JpegCoefficients, crop, largest_factors, ratio_o
 from ..jpeg.dct import BLOCK
 from ..jpeg.sampling import fit
 from ..picture import Picture
-from ..support.buffers import fresh_image
 from ..support.cores import side_by_side
 from ..support.tiles import Needs, Progress, Tile, batch_pixels, tile_side, tiles_of
 from ..support.windows import in_batches
@@ -76,7 +75,7 @@ def restore_all(
     pieces: list[_Piece] = []
     for number, work in enumerate(works):
         shape = (work.picture.channels, *work.picture.size)
-        results.append(fresh_image(shape, output_device))
+        results.append(torch.empty(shape, dtype=torch.float32, device=output_device))
         work, tiles = divided(models, work, side)
         pieces += [_Piece(number, tile, work.within(tile)) for tile in tiles]
     batches = list(_packed(models.decoder, pieces))

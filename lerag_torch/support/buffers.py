@@ -1,10 +1,8 @@
 """Saving memory traffic in inference, where it costs a CPU more than the arithmetic."""
 
-import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -88,13 +86,6 @@ def packed(view: Tensor) -> Tensor:
         return view.contiguous()
     # The copy loop then moves one 16-byte element at a time, along the next axis.
     return view.view(torch.complex128).contiguous().view(torch.float32)
-
-
-def fresh_image(shape: tuple[int, ...], device: torch.device) -> Tensor:
-    """Room for float32. NumPy asks Linux for huge pages, which fill several times as fast."""
-    if device.type == "cpu" and 4 * math.prod(shape) > _GLIBC_LARGEST_THRESHOLD:
-        return torch.from_numpy(np.empty(shape, np.float32))
-    return torch.empty(shape, dtype=torch.float32, device=device)
 
 
 def keep_freed_memory() -> None:

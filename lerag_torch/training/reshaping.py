@@ -15,7 +15,8 @@ from .pruning import pruned
 
 def load_what_fits(new: TrainedLoop, old: TrainedLoop) -> None:
     """Copy each tensor that has the same name and shape in both. What `old` saves on is silent."""
-    tensors = (old if new.architecture.rank else merged(old)).state_dict()
+    needs_merging = old.architecture.rank and not new.architecture.rank
+    tensors = (merged(old) if needs_merging else old).state_dict()
     # The signs come first. A negative width cuts them off.
     signs = new.read_indices.in_features - old.read_indices.in_features
     tensors["read_indices.weight"] = F.pad(tensors["read_indices.weight"], (signs, 0))
@@ -54,6 +55,10 @@ def reshaped(loop: TrainedLoop, shape: Architecture, samples: Callable[[], Sampl
         old.patch,
     ):
         raise ValueError("has other channels or atoms than the shape that it is to take")
+    for layer in ("context", "similar"):
+        widths = getattr(old, layer), getattr(shape, layer)
+        if all(widths) and widths[0] != widths[1]:
+            raise ValueError(f"has a {layer} layer of size {widths[0]}, which cannot be {widths[1]}")
     if shape.rank not in (0, old.rank):
         loop = factored(loop, shape.rank, samples())
     new = type(loop)(shape, loop.guided)

@@ -13,7 +13,8 @@ from ..presets.architecture import Architecture
 from ..presets.paper import PaperLoop
 from ..presets.trained import TrainedLoop
 
-_FIRST_AND_LAST = "luma.log_rates", "luma.read_indices", "chroma.read_indices", "chroma.slopes"
+# Every release's trained loops have these. A state without them is partial.
+_CORE_LAYERS = "luma.log_rates", "luma.read_indices", "chroma.read_indices", "chroma.slopes"
 
 
 def adopt_shapes(luma: Loop, chroma: Loop, state: Mapping[str, Tensor], prefix: str) -> None:
@@ -24,7 +25,7 @@ def adopt_shapes(luma: Loop, chroma: Loop, state: Mapping[str, Tensor], prefix: 
         return
     if not (isinstance(luma, TrainedLoop) and isinstance(chroma, TrainedLoop)):
         return
-    if not all(f"{prefix}{name}.weight" in state for name in _FIRST_AND_LAST):
+    if not all(f"{prefix}{name}.weight" in state for name in _CORE_LAYERS):
         return
     is_format_1 = f"{prefix}chroma.restraint.weight" not in state and chroma.restraint is not None
     for name, loop in (("luma.", luma), ("chroma.", chroma)):
