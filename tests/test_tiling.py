@@ -64,6 +64,24 @@ def test_tiles_on_two_cores_give_the_same_image(function, two_threads):
     torch.testing.assert_close(found, function(FILES["4:2:0, tall"], "fast", "cpu", tile_size=90))
 
 
+def test_a_worker_with_several_cores_starts_no_workers_of_its_own(two_threads):
+    def work(_):
+        helpers = set(side_by_side(lambda _: threading.current_thread(), range(2)))
+        return torch.get_num_threads(), helpers == {threading.current_thread()}
+
+    torch.set_num_threads(8)
+    assert list(side_by_side(work, range(4))) == [(2, True)] * 4
+
+
+def test_paper_on_two_cores_gives_the_same_image_and_can_feed_autograd(two_threads):
+    model, jpeg = lerag.LERaG.from_preset("paper"), lerag.read_jpeg(encode(photo(96, 96, "L")))
+    with torch.no_grad():
+        found = model(jpeg)
+    torch.set_num_threads(1)
+    torch.testing.assert_close(found, model(jpeg).detach(), atol=0.1 / 255, rtol=0)
+    assert not found.is_inference()
+
+
 def test_tile_size_follows_free_memory(monkeypatch):
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 0)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 0)

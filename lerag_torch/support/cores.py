@@ -14,6 +14,7 @@ Result = TypeVar("Result")
 
 # Each worker holds a tile's memory, and they all share Python's lock.
 _MOST_WORKERS = 4
+_THREAD = threading.local()
 
 
 def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
@@ -22,6 +23,7 @@ def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> Itera
     workers = max(n for n in range(1, _MOST_WORKERS + 1) if threads % n == 0)
     # Only OpenMP lets each thread have a count of its own.
     can_split = workers > 1 and torch.backends.openmp.is_available()
+    can_split &= not hasattr(_THREAD, "is_worker")
     # Items that would leave a worker idle get all threads, one after another.
     shared = len(items) - len(items) % workers if can_split else 0
     work = torch.inference_mode()(work)
@@ -52,6 +54,7 @@ def _pool(workers: int, threads: int) -> ThreadPoolExecutor:
     together = threading.Barrier(workers)
 
     def take_share(_: int) -> None:
+        _THREAD.is_worker = True
         torch.get_num_threads()  # A thread's first call sets its count to the default.
         if torch.backends.openmp.is_available():
             torch.set_num_threads(max(threads // workers, 1))

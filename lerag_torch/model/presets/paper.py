@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from ...jpeg.bins import HALF_WIDTH, Bins
 from ...jpeg.dct import BLOCK, dct_matrix
-from ...support.buffers import constant
+from ...support.buffers import constant, is_eager_on_cpu
+from ...support.cores import side_by_side
 from ..loop import Estimate, Loop, Stage, recomputed
 from ..priors.graph import REGULARISERS, gaussian_weights, grid_distances
 from ..priors.laplacian import estimate_rates, mmse_offsets
@@ -254,7 +255,9 @@ class _Iteration:
             each.expand(*leading, -1).flatten(0, 1).split(size) for each in (patches, *extras)
         ]
         run = partial(recomputed, work) if self.loop.checkpointing else work
-        results = [run(*chunk) for chunk in zip(*chunks, strict=True)]
+        # One chunk's operators are too small to share among cores.
+        over = side_by_side if is_eager_on_cpu(patches) else map
+        results = list(over(lambda chunk: run(*chunk), list(zip(*chunks, strict=True))))
         return [torch.cat(parts).unflatten(0, leading) for parts in zip(*results, strict=True)]
 
 

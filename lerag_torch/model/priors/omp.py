@@ -87,7 +87,8 @@ def omp(
                 rows, active, penalties, initial, support, coefficients, inverse_factor = (
                     each.index_select(0, keep) for each in live
                 )
-            all_support[rows, :size], all_coefficients[rows, :size] = support, coefficients
+            all_support[:, :size].index_copy_(0, rows, support)
+            all_coefficients[:, :size].index_copy_(0, rows, coefficients)
         correlations = initial - _combine(gram, support, coefficients)
 
     if not fixed_steps:
