@@ -7,6 +7,7 @@ PYTHON ?= python
 REPOSITORY := $(dir $(abspath $(lastword $(MAKEFILE_LIST))))
 # The commit that holds each file's starting file, unless another is named.
 START := 699d06c
+SHOW = git -C $(REPOSITORY) show
 TRAIN = $(LERAG) train $(DATA)/train --validation $(DATA)/validation --threads 1 \
     -o $@.safetensors --log $@.csv
 
@@ -22,22 +23,22 @@ start_fast.safetensors: START := 473cf84
 start_estimator.safetensors: START := 4eda723
 start_grid_free_%.safetensors: START := 4eda723
 start_%.safetensors:
-	git -C $(REPOSITORY) show $(START):lerag_torch/weights/$*.safetensors > $@
+	$(SHOW) $(START):lerag_torch/weights/$*.safetensors > $@
 
-teacher_fast.safetensors:
-	git -C $(REPOSITORY) show $(START):lerag_torch/weights/fast.safetensors > $@
+teacher_%.safetensors:
+	$(SHOW) $(START):lerag_torch/weights/$*.safetensors > $@
 
-balanced:
-	git -C $(REPOSITORY) show $(START):lerag_torch/weights/$@.safetensors > $@.safetensors
+start_balanced.safetensors:
+	$(SHOW) 6c8314d:starts/lean_balanced.safetensors > $@
 
 dictionary: dictionary.safetensors
 dictionary.safetensors:
 	$(LERAG) train-dictionary $(DATA)/train --threads 1 -o $@
 
-PAPER = --model paper --init start_paper.safetensors --teacher start_balanced.safetensors \
+PAPER = --model paper --init start_paper.safetensors --teacher teacher_balanced.safetensors \
     --candidates 3 --batch 8 --crop 48 --learning-rate 0.0003
 
-paper_level: start_paper.safetensors start_balanced.safetensors
+paper_level: start_paper.safetensors teacher_balanced.safetensors
 	$(TRAIN) $(PAPER) --decay 0 --steps 4400 --validate-every 400
 
 paper: paper_level
@@ -53,10 +54,10 @@ estimator: estimator_tuned
 
 GRID_FREE = --model grid-free --part joint --candidates 2 --batch 16 --crop 128 --reuse 4 --compile
 BALANCED = $(GRID_FREE) --init start_grid_free_balanced.safetensors --learning-rate 0.0004 \
-    --teacher start_balanced.safetensors --estimator start_estimator.safetensors --seed 27 \
+    --teacher teacher_balanced.safetensors --estimator start_estimator.safetensors --seed 27 \
     --validate-every 640 --bfloat16
 
-grid_free_balanced_level: start_grid_free_balanced.safetensors start_balanced.safetensors \
+grid_free_balanced_level: start_grid_free_balanced.safetensors teacher_balanced.safetensors \
     start_estimator.safetensors
 	$(TRAIN) $(BALANCED) --decay 0 --steps 2560
 
@@ -82,6 +83,11 @@ best_cooled: best_level
 best: best_cooled
 	$(TRAIN) --init $<.safetensors --part chroma --encoders 0.1 --batch 12 --crop 48 \
 	    --learning-rate 0.0001 --steps 1300 --validate-every 1300 --bfloat16
+
+balanced: start_balanced.safetensors best
+	$(TRAIN) --init $< --part luma --teacher best.safetensors --encoders 0.1 --candidates 3 \
+	    --batch 8 --crop 96 --reuse 4 --learning-rate 0.0005 --seed 12 --compile --steps 10400 \
+	    --validate-every 800
 
 FAST = --init start_fast.safetensors --reshape fast --part joint --teacher best.safetensors \
     --encoders 0.1 --candidates 2 --batch 12 --crop 96 --reuse 8 --learning-rate 0.001 --compile \

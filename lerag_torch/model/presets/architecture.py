@@ -60,7 +60,7 @@ ARCHITECTURES = {
         replace(_LUMA, stages=6, graph_stages=5, views=3, context=128, similar=2),
         replace(_CHROMA, views=4, context=128, similar=2),
     ),
-    "balanced": (replace(_LUMA, atoms=96, graph_gap=2), _CHROMA),
+    "balanced": (replace(_LUMA, atoms=96, graph_gap=2, rank=48, frugal=True), _CHROMA),
     "fast": (
         replace(_FAST, rank=24),
         replace(_FAST, stages=1, atoms=32, graph_stages=0, restrained=True, rank=16),
