@@ -20,6 +20,7 @@ STAGES := best_level best_cooled fast_level fast_cooled paper_level estimator_tu
 all: dictionary $(FILES)
 
 start_fast.safetensors: START := 473cf84
+start_texture.safetensors: START := 90f0d31
 start_estimator.safetensors: START := 4eda723
 start_grid_free_%.safetensors: START := 4eda723
 start_%.safetensors:
@@ -111,6 +112,6 @@ solver_level:
 solver: solver_level
 	$(TRAIN) $(SOLVER) --cool $<.safetensors.checkpoint --steps 7200 --validate-every 7200
 
-texture:
-	$(TRAIN) --model texture --preset fast --steps 4000 --batch 12 --crop 96 --learning-rate 0.003 \
-	    --validate-every 1000
+texture: start_texture.safetensors
+	$(TRAIN) --model texture --init $< --steps 2400 --batch 12 --crop 96 --learning-rate 0.002 \
+	    --seed 1 --validate-every 1200

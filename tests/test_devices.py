@@ -54,6 +54,8 @@ def test_backward_on_meta(preset):
 @torch.no_grad()
 def test_one_graph_and_export(preset):
     model, other = traceable(preset), lerag.compress(tensor(photo(24, 32))[None].flip(3), 60)
+    for loop in model.children() if preset != "paper" else ():
+        del loop.stages[2:]  # The first two already have every kind of step.
     compiled = torch.compile(model, fullgraph=True, backend="eager", dynamic=False)
     torch.testing.assert_close(compiled(JPEG), model(JPEG))
     torch.testing.assert_close(torch.export.export(model, (JPEG,)).module()(other), model(other))

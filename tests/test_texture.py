@@ -61,14 +61,18 @@ def test_every_way_in_gives_the_same(tmp_path):
         lerag.decode(DATA, texture=101)
 
 
-def drawing():
-    image = Image.new("RGB", (200, 160), (180, 210, 240))
-    ImageDraw.Draw(image).ellipse((30, 20, 150, 130), (240, 200, 60), (20, 20, 20), 3)
+def drawing(ground=(180, 210, 240), fill=(240, 200, 60), outline=3):
+    image = Image.new("RGB", (200, 160), ground)
+    ImageDraw.Draw(image).ellipse((30, 20, 150, 130), fill, (20, 20, 20), outline)
     return image
 
 
 @pytest.mark.parametrize("quality", [10, 50])
-@pytest.mark.parametrize("image", [screenshot(), drawing()], ids=["screenshot", "drawing"])
+@pytest.mark.parametrize(
+    "image",
+    [screenshot(), drawing(), drawing("gray", "teal", 0), drawing("lightgreen", "purple", 1)],
+    ids=["screenshot", "drawing", "faint edge", "thin outline"],
+)
 def test_flat_areas_get_no_grain(image, quality):
     data, truth = encode(image, quality=quality), tensor(image)
     grain = (lerag.decode(data, device="cpu", texture=100) - lerag.decode(data, device="cpu")) * 255

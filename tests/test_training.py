@@ -24,6 +24,7 @@ from lerag_torch.support.images import to_8_bits
 from lerag_torch.training.crops import Crops, soften_chroma
 from lerag_torch.training.decoder_task import DecoderTask
 from lerag_torch.training.encoders import random_compress, random_tables, with_real_encoders
+from lerag_torch.training.estimator_task import EstimatorTask
 from lerag_torch.training.histories import _weathered
 from lerag_torch.training.known_grids import cropped_once, warped_once
 from lerag_torch.training.locator_task import LocatorTask
@@ -113,7 +114,8 @@ def test_a_new_model_has_the_size_of_its_preset(preset):
     assert ARCHITECTURES[preset] == (shipped.luma.architecture, shipped.chroma.architecture)
 
 
-def test_reshaping_to_a_preset(capsys):
+def test_reshaping_to_a_preset(capsys, monkeypatch):
+    monkeypatch.setattr("lerag_torch.training.tasks._SAMPLE_CROPS", 12)
     assert train("w", "--init", "best", "--reshape", "balanced", "--part", "luma", steps=1) == 0
     model = lerag.LERaG.from_weights("w")
     assert model.luma.architecture == ARCHITECTURES["balanced"][0]
@@ -299,7 +301,8 @@ def test_random_encoders_cover_the_range_and_sometimes_zero_more():
     assert 0 < (jpeg.indices[0] != rounded).flatten(1).any(1).sum() < 30
 
 
-def test_the_grid_free_restorer_learns_and_restore_takes_its_file():
+def test_the_grid_free_restorer_learns_and_restore_takes_its_file(monkeypatch):
+    monkeypatch.setattr("lerag_torch.training.grid_free_task._VALIDATION_BATCHES", 2)
     options = ("--model", "grid-free", "--preset", "fast")
     assert train("first", *options, "--part", "chroma", "--validation", "images", steps=1) == 0
     assert train("later", *options, "--part", "luma", "--crop", "32", "--batch", "4", steps=90) == 0
@@ -314,7 +317,8 @@ def test_the_grid_free_restorer_learns_and_restore_takes_its_file():
         lerag.decode(encode(truth), weights="later")
 
 
-def test_the_estimator_learns(capsys):
+def test_the_estimator_learns(capsys, monkeypatch):
+    monkeypatch.setattr(EstimatorTask, "validation", EstimatorTask.validation._replace(batches=3))
     options = ("--model", "estimator", "--validation", "images", "--batch", "8", "--crop", "48")
     assert train("first", *options, steps=1) == 0
     assert train("later", *options, steps=80) == 0

@@ -28,10 +28,10 @@ _FLOOR = 0.01
 _PERIOD = 67
 # The grain at texture 100 is `_GAIN * spread^_EXPONENT`. An exponent under 1 gives smooth skin and
 # sky their share, and spares edges, where much of the error is ringing.
-_GAIN, _EXPONENT, _LOW_CUT = 1.8, 0.72, 1.5
+_GAIN, _EXPONENT, _LOW_CUT = 1.68, 0.72, 1.5
 # Under 100, what looks best for its cost comes in first: smooth blocks, and waves that are neither
 # very fine nor diagonal. A priority multiplies the odds `texture / (100 - texture)`.
-_PRIORITY, _SMOOTH_FIRST, _HIGH_CUT = 15.0, 0.9, 5.0
+_PRIORITY, _SMOOTH_FIRST, _HIGH_CUT = 18.0, 0.9, 5.0
 _SURELY_FLAT, _SURELY_GRAINY = -0.4, 1.4
 
 

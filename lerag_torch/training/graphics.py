@@ -3,6 +3,7 @@
 import math
 import random
 import string
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFilter, ImageFont
@@ -16,6 +17,7 @@ _CHARACTERS = string.ascii_letters + string.digits + "      .,-()?"
 
 def draw_graphic(rng: random.Random, for_chroma: bool = False) -> Tensor:
     """One random RGB picture as uint8 (3, 320, 320)."""
+    painters: Sequence[Callable[[random.Random], Image.Image]]
     painters = (_shapes, _cartoon, _pixel_art, _pattern, _clip_art)
     painter = rng.choices(painters, (9, 7, 2, 2, 8 * for_chroma))[0]
     canvas = painter(rng)
@@ -24,6 +26,11 @@ def draw_graphic(rng: random.Random, for_chroma: bool = False) -> Tensor:
         if rng.random() < 0.3:
             canvas = canvas.filter(ImageFilter.GaussianBlur(rng.uniform(0.3, 1.1)))
     return from_pillow(canvas)
+
+
+def draw_sparse(side: int, rng: random.Random) -> Image.Image:
+    """A few shapes with wide flat areas between them."""
+    return _shapes(rng, side, rng.randint(1, 4))
 
 
 def _colour(rng: random.Random) -> tuple[int, ...]:
@@ -40,13 +47,13 @@ def _background(side: int, rng: random.Random) -> Image.Image:
     return Image.fromarray(corners).resize((side, side), Image.Resampling.BICUBIC)
 
 
-def _shapes(rng: random.Random) -> Image.Image:
+def _shapes(rng: random.Random, size: int = _SIDE, count: int = 0) -> Image.Image:
     # Shapes drawn large and shrunk are antialiased; the rest keep hard edges.
     zoom = rng.choice((1, 3, 3))
-    side = _SIDE * zoom
+    side = size * zoom
     canvas = _background(side, rng)
     pen = ImageDraw.Draw(canvas)
-    for _ in range(rng.randrange(6, 40)):
+    for _ in range(count or rng.randrange(6, 40)):
         reach = rng.choice((side // 10, side // 3))
         xs, ys = (
             [centre + rng.randint(-reach, reach) for _ in range(3)]

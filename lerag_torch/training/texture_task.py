@@ -14,10 +14,12 @@ from ..model.texture import Texture
 from ..support.images import from_pillow
 from .crops import Crops
 from .encoders import random_compress
+from .graphics import draw_sparse
 from .lessons import SingleUseTask, Validation
 from .pages import page_crop
 
-_PAGE_SHARE = 0.12
+# Far from a lone edge, a decoder leaves faint ripples that look like those of a photo's sky.
+_PAGE_SHARE, _SPARSE_SHARE = 0.12, 0.12
 # Of Student's t. Heavy tails, so that a few large errors do not set the grain of a smooth place.
 _FREEDOM = 4
 # In gray levels: what rounding to 8 bits leaves.
@@ -39,8 +41,9 @@ class TextureTask(SingleUseTask):
         side += -side % BLOCK
         images = crops.batch(count, side, side, rng)
         for image in images:
-            if rng.random() < _PAGE_SHARE:
-                image.copy_(from_pillow(page_crop(side, rng).convert("L")) / 255)
+            if (kind := rng.random()) < _PAGE_SHARE + _SPARSE_SHARE:
+                draw = page_crop if kind < _PAGE_SHARE else draw_sparse
+                image.copy_(from_pillow(draw(side, rng).convert("L")) / 255)
         images = images.to(self.decoder.device)
         jpeg, truth = random_compress(images, "4:4:4", rng), to_components(images).round()
         with torch.no_grad():
