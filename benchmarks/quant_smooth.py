@@ -5,6 +5,7 @@ Use an otherwise idle machine.
 
 import shutil
 import subprocess
+import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -38,11 +39,14 @@ def main() -> None:
             [seconds(work, options.device) for work in works.values()]
             for _ in range(options.rounds + 1)
         ]
+        ours = [sys.executable, "-m", "lerag_torch", "decode", str(source), "--quiet"]
+        ours += ["--preset", options.preset, "--device", str(options.device)]
+        process = seconds(partial(subprocess.run, ours, check=True), options.device)
     # The first round loads the model.
-    times = [median(each) for each in zip(*rounds[1:], strict=True)]
+    times = [*(median(each) for each in zip(*rounds[1:], strict=True)), process]
     rows = [
         {"method": method, "seconds": taken, "speedup": times[0] / taken}
-        for method, taken in zip(works, times, strict=True)
+        for method, taken in zip([*works, "the whole process"], times, strict=True)
     ]
     report(options.output, "quant_smooth", rows)
 

@@ -112,7 +112,7 @@ def test_quant_smooth(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["quant_smooth", "--megapixels", "0.01", "--rounds", "1"])
     importlib.import_module("quant_smooth").main()
     rows = csv.DictReader(Path("results/quant_smooth.csv").read_text().splitlines())
-    assert [row["method"] for row in rows] == ["jpegqs -q 6", "fast"]
+    assert [row["method"] for row in rows] == ["jpegqs -q 6", "fast", "the whole process"]
 
 
 def run(command, monkeypatch, table):

@@ -58,7 +58,9 @@ def reshaped(loop: TrainedLoop, shape: Architecture, samples: Callable[[], Sampl
     for layer in ("context", "similar"):
         widths = getattr(old, layer), getattr(shape, layer)
         if all(widths) and widths[0] != widths[1]:
-            raise ValueError(f"has a {layer} layer of size {widths[0]}, which cannot be {widths[1]}")
+            raise ValueError(
+                f"has a {layer} layer of size {widths[0]}, which cannot be {widths[1]}"
+            )
     if shape.rank not in (0, old.rank):
         loop = factored(loop, shape.rank, samples())
     new = type(loop)(shape, loop.guided)
