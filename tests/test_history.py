@@ -58,6 +58,29 @@ def test_an_earlier_grid_and_its_offset(first, last, top, left):
     assert (earlier.offset, earlier.subsampling) == ((-top % 16, -left % 16), "4:2:0")
 
 
+@pytest.mark.parametrize("corner", [(10, 10), (520, 280)])
+def test_a_glance_serves_a_picture_that_looks_clean_unless_it_shows_a_grid(corner, monkeypatch):
+    def scores_of(windows, last):
+        searched.append(windows.luma.shape[1])
+        return true_scores_of(windows, last)
+
+    def looks_clean(planes, _):
+        cells = torch.ones_like(planes[:, 0, ::4, ::4])
+        return DamageMap(-5 * cells, cells, cells, cells)
+
+    def saves_in(image):
+        picture = Picture(jpeg=lerag.read_jpeg(encode(image, quality=96)))
+        (findings,), _ = find_facts(picture, Networks(looks_clean, None, None), torch.zeros(()))
+        return [save.quality for part in findings.parts for save in part.saves[1:]]
+
+    searched, true_scores_of = [], offsets.scores_of
+    monkeypatch.setattr(offsets, "scores_of", scores_of)
+    wall = Image.new("L", (768, 512), 90)
+    wall.paste(scene("L"), corner)
+    assert (saves_in(wall), searched) == ([], [2])
+    assert set(saves_in(cropped(reopened(wall, quality=75), 3, 5))) == {75}
+
+
 @pytest.mark.parametrize("quality", [15, 40, 80])
 @pytest.mark.parametrize("side", [48, 64, 96])
 def test_a_small_picture_is_not_judged_by_its_few_blocks(side, quality):

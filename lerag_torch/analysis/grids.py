@@ -1,7 +1,8 @@
 """Finding the luma grid of the save before each probe's earliest known one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from ..jpeg.tables import damage_level, nearest_quality
 from . import offsets
 from .plausibility import plausibility
 from .survey import Survey
-from .windows import Probe, Windows, last_tables, luma_windows
+from .windows import Probe, last_tables, luma_windows
 
 # Up to this ratio of a later save's steps to an earlier one's, rounding recovers the indices.
 _RECOVERABLE = 0.45
@@ -34,6 +35,8 @@ _RECOVERABLE = 0.45
 _BLURRED = 0.55
 # In standard deviations.
 _IN_PLACE = 20.0
+# A grid that the map misses is fine, and so shows in this many windows, with at least this score.
+_GLANCE, _HINT = 2, 5.5
 # Of cos(2 pi DC / step). The noise of the coarsest later save alone leaves 0.7.
 _LEAST_MEAN_COSINE = 0.5
 # Over the mean of the low steps. The middle steps of JPEG's usual tables are 1.8 times that.
@@ -86,13 +89,16 @@ class _Trial(NamedTuple):
     standard: int = -1
 
 
-def find_grids(survey: Survey, probes: Sequence[Probe]) -> list[Compression | None]:
-    """For each probe, the save's luma alone."""
+def find_grids(
+    survey: Survey, probes: Sequence[Probe], look_clean: Container[Probe]
+) -> list[Compression | None]:
+    """For each probe, the save's luma alone. Those that `look_clean` first get just a glance."""
     found: dict[Probe, Compression | None] = dict.fromkeys(probes)
-    for has_last, search in ((False, _in_lossless), (True, _under_a_save)):
-        chosen = [p for p in probes if bool(p.saves) == has_last and min(p.box[2:]) >= BLOCK]
-        if chosen:
-            found |= zip(chosen, search(survey, chosen), strict=True)
+    large = [probe for probe in probes if min(probe.box[2:]) >= BLOCK]
+    if lossless := [probe for probe in large if not probe.saves]:
+        found |= zip(lossless, _in_lossless(survey, lossless), strict=True)
+    if saved := [probe for probe in large if probe.saves]:
+        found |= zip(saved, _under_a_save(survey, saved, look_clean), strict=True)
     return [found[probe] for probe in probes]
 
 
@@ -151,25 +157,37 @@ def _lossless_save(offset: Corner, lattices: Sequence[Lattice]) -> Compression |
     return None
 
 
-def _under_a_save(survey: Survey, probes: Sequence[Probe]) -> list[Compression | None]:
+def _under_a_save(
+    survey: Survey, probes: Sequence[Probe], look_clean: Container[Probe]
+) -> list[Compression | None]:
     windows = luma_windows(survey, probes, [probe.origin for probe in probes])
     last = last_tables(probes, windows.luma)
     unmoved, blocks = windows.blocks()
     found = _on_the_same_grid(probes, unmoved, blocks, last)
     found = [a or b for a, b in zip(found, _edited_in_place(probes, blocks, last), strict=True)]
+    some = [number for number, save in enumerate(found) if save is None]
     if min(windows.luma.shape[2:]) < 2 * BLOCK:
         return found
-    scores = offsets.scores_of(windows, last)
-    first = offsets.likeliest(scores, last, wary_of_axes=True).score.tolist()
-    if not (some := [n for n, z in enumerate(first) if z > offsets.CONVINCING and not found[n]]):
+    if windows.luma.shape[1] > _GLANCE and (few := [n for n in some if probes[n] in look_clean]):
+        glance = windows.chosen(few).busiest(blocks[few], _GLANCE)
+        is_hinted = _stand_out(offsets.scores_of(glance, last[few]), last[few], _HINT)
+        some = sorted({*some} - {*few} | {*compress(few, is_hinted)})
+    if not some:
         return found
-    scores = offsets.without_own_peaks(
-        scores[some], Windows(*(w[some] for w in windows)), last[some]
-    )
+    scores = offsets.scores_of(windows.chosen(some), last[some])
+    is_convincing = _stand_out(scores, last[some], offsets.CONVINCING)
+    if not (some := list(compress(some, is_convincing))):
+        return found
+    scores = scores[[number for number, is_kept in enumerate(is_convincing) if is_kept]]
+    scores = offsets.without_own_peaks(scores, windows.chosen(some), last[some])
     trials = _trials(probes, some, torch.stack(offsets.likeliest(scores, last[some]), 1).tolist())
     for trial, lattices in zip(trials, _fitted(survey, probes, trials), strict=True):
         found[trial.probe] = _shifted_save(trial, lattices, probes[trial.probe].saves[-1].tables[0])
     return found
+
+
+def _stand_out(scores: Tensor, last: Tensor, least: float) -> list[bool]:
+    return (offsets.likeliest(scores, last, wary_of_axes=True).score > least).tolist()
 
 
 def _shifted_save(trial: _Trial, lattices: Sequence[Lattice], last: Table) -> Compression | None:

@@ -23,7 +23,7 @@ from ..jpeg.steps import (
 )
 from ..support.buffers import constant
 from ..support.products import product
-from .windows import Windows
+from .windows import Windows, whole_blocks
 
 # Higher frequencies survive neither a resize nor a later save, and DC no change of brightness.
 ROBUST_SIDE = 5
@@ -130,16 +130,16 @@ def _histograms(luma: Tensor, valid: Tensor) -> Tensor:
     """(P, frequencies, offsets, bins) of the coefficients' magnitudes."""
     basis, order, rows = constant(_shifted_basis, BLOCK, luma), [], []
     # Two neighbouring blocks hold the samples of all eight offsets, so each axis is one product.
-    pairs = luma.unfold(3, 2 * BLOCK, BLOCK).flatten(2, 3)
-    every = product(pairs, basis.flatten(0, 1) * BINS_PER_LEVEL).unflatten(2, (luma.shape[2], -1))
-    corners = valid[..., BLOCK - 1 :: BLOCK, BLOCK - 1 :: BLOCK]
-    counted = (corners[..., 1:, 1:] & corners[..., :-1, :-1]).flatten(1).to(luma.dtype)
-    for across, waves in enumerate(every.split(BLOCK, 4)):
+    pairs = luma.unfold(3, 2 * BLOCK, BLOCK).transpose(2, 3).flatten(1, 3)
+    every = (basis.flatten(0, 1) * BINS_PER_LEVEL).expand(len(luma), -1, -1).bmm(pairs.mT)
+    whole = whole_blocks(valid).mT
+    counted = (whole[..., 1:, 1:] & whole[..., :-1, :-1]).flatten(1).to(luma.dtype)
+    for across, waves in enumerate(every.unflatten(2, (-1, luma.shape[2])).split(BLOCK, 1)):
         downs = sorted(each // BLOCK for each in LOW_FREQUENCIES if each % BLOCK == across)
-        lines = waves.unfold(2, 2 * BLOCK, BLOCK).permute(0, 4, 1, 2, 3, 5).flatten(2, 4)
-        values = basis[: len(downs)].flatten(0, 1) @ lines.flatten(1, 2).mT
+        lines = waves.unfold(3, 2 * BLOCK, BLOCK).flatten(1, 3)
+        values = basis[: len(downs)].flatten(0, 1).expand(len(luma), -1, -1).bmm(lines.mT)
         bins = values.abs_().add_(0.5).clamp_(max=_BINS - 1).long()
-        bins = bins.view(len(luma), -1, lines.shape[2])
+        bins = bins.view(len(luma), -1, counted.shape[1])
         counts = luma.new_zeros(*bins.shape[:2], _BINS)
         rows.append(counts.scatter_add_(2, bins, counted[:, None].expand_as(bins)))
         order += [down * BLOCK + across for down in downs]

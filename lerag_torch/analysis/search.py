@@ -163,6 +163,7 @@ class _Search:
         self.map = map_damage(self.estimate, self.picture, self.last_saves, self.like)
         self.fields = torch.stack(self.map, 1).float().cpu().numpy()
         self.sheets = list(map(Sheet, self.fields[:, 0], *self.edges))
+        self.verdicts: dict[Probe, tuple[float, float]] = {}
 
     def _candidates(self, number: int, limit: Box | None = None) -> list[Probe]:
         """Where the map shows damage. If it shows none, a fine grid may still cover the image."""
@@ -190,6 +191,12 @@ class _Search:
         return bool((odds * weights).sum() <= -_SURE * weights.sum())
 
     def _pooled(self, probe: Probe) -> tuple[float, float]:
+        """The log odds of damage in its box, and the level."""
+        if (place := Probe(probe.number, probe.box)) not in self.verdicts:
+            self.verdicts[place] = self._verdict(place)
+        return self.verdicts[place]
+
+    def _verdict(self, probe: Probe) -> tuple[float, float]:
         odds, level, *weights = self.fields[probe.number][:, *cells_of(probe.box)]
         shown = 1 / (1 + np.exp(-odds.clip(-30, 30)))
         log_level = np.average(level, weights=weights[1] * (shown + 0.02))
@@ -201,7 +208,8 @@ class _Search:
 
     def _search_grids(self, probes: Sequence[Probe]) -> list[Probe]:
         """One round. Returns what the next is to search."""
-        pairs = zip(probes, find_grids(self.survey, probes), strict=True)
+        look_clean = {p for p in probes if p.saves and self._pooled(p)[0] < -_SURE}
+        pairs = zip(probes, find_grids(self.survey, probes, look_clean), strict=True)
         found = {probe: save for probe, save in pairs if save}
         self.off_grids += [p for p in probes if p not in found and p not in self.on_grids]
         parts = self._extents(self._with_chroma(found))

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from ..history.record import Box, Compression, Corner
-from ..jpeg.dct import BLOCK, block_dct, to_blocks
+from ..jpeg.dct import BLOCK, block_dct
 from ..support.windows import Window, cut, inside, largest
 from .survey import Survey
 
 _SIDE = 256
 _FEWEST, _MOST, _SHARE = 6, 24, 0.15
+# A larger coefficient is no more evidence of a grid.
+_BUSY = 16
 
 
 class Probe(NamedTuple):
@@ -37,15 +39,33 @@ class Windows(NamedTuple):
     clipped: Tensor
     valid: Tensor
 
+    def chosen(self, numbers: list[int]) -> "Windows":
+        """Those of some probes, in rising order."""
+        return self if len(numbers) == len(self.luma) else Windows(*(w[numbers] for w in self))
+
+    def busiest(self, blocks: Tensor, count: int) -> "Windows":
+        """So many for each probe, by the detail in the coefficients of all its `blocks`."""
+        detail = blocks[..., 1 : BLOCK + 2].abs().clamp_(max=_BUSY).view(*self.luma.shape[:2], -1)
+        best = detail.sum(2).topk(count).indices
+        best = best + self.luma.shape[1] * torch.arange(len(best), device=best.device)[:, None]
+        kept = (each.flatten(0, 1).index_select(0, best.flatten()) for each in self)
+        return Windows(*(each.unflatten(0, best.shape) for each in kept))
+
     def blocks(self) -> tuple[Tensor, Tensor]:
         """The coefficients (P, n, 64) of the blocks that clipping has not moved, and of all.
 
         The other blocks are zeros, which are no evidence for anything.
         """
-        whole = to_blocks(self.valid).all(-1, keepdim=True)
-        blocks = block_dct(self.luma) * whole
-        unmoved = blocks * ~to_blocks(self.clipped).any(-1, keepdim=True)
+        blocks = block_dct(self.luma).mul_(whole_blocks(self.valid)[..., None])
+        # Eight flags at a time.
+        lines = self.clipped.contiguous().view(torch.int64).unflatten(2, (-1, BLOCK))
+        unmoved = blocks * (lines.amax(3) == 0)[..., None]
         return unmoved.flatten(1, 3), blocks.flatten(1, 3)
+
+
+def whole_blocks(valid: Tensor) -> Tensor:
+    """Which blocks are valid throughout. Each window's valid part begins in its corner."""
+    return valid[..., BLOCK - 1 :: BLOCK, BLOCK - 1 :: BLOCK]
 
 
 def luma_windows(
