@@ -6,7 +6,12 @@ from scipy import optimize
 from scipy.sparse import csgraph
 
 from lerag_torch.model.priors import graph
-from lerag_torch.model.priors.grid_graph import DIRECTIONS, edge_weights, lerag_step
+from lerag_torch.model.priors.grid_graph import (
+    DIRECTIONS,
+    edge_weights,
+    lerag_step,
+    lerag_step_in_place,
+)
 from lerag_torch.model.qp import solve_qp
 
 
@@ -81,8 +86,13 @@ def grid_step(planes, cutoffs, strength, hard=False):
     return lerag_step(planes, edge_weights(planes, cutoffs, hard), strength)
 
 
+def grid_step_in_place(planes, cutoffs, strength, hard):
+    return lerag_step_in_place(planes, planes, cutoffs, strength, hard)
+
+
+@pytest.mark.parametrize("step", [grid_step, grid_step_in_place])
 @pytest.mark.parametrize("hard", [False, True])
-def test_grid_step_matches_dense_matrices(device, hard):
+def test_grid_step_matches_dense_matrices(device, hard, step):
     height, width = 4, 5
     planes, cutoffs, strength = (torch.rand(1, count, height, width) for count in (2, 4, 1))
     cutoffs = 10 * cutoffs - 5
@@ -99,7 +109,7 @@ def test_grid_step_matches_dense_matrices(device, hard):
     expected = (
         pixels - laplacian @ (strength.flatten() / weights.sum(1)).diag() @ laplacian @ pixels
     )
-    found = grid_step(planes.to(device), cutoffs.to(device), strength.to(device), hard)
+    found = step(planes.to(device), cutoffs.to(device), strength.to(device), hard)
     torch.testing.assert_close(found[0].flatten(1).T.cpu(), expected)
 
 

@@ -9,12 +9,14 @@ from counting import counting
 from samples import encode, scene
 
 import lerag_torch as lerag
+from lerag_torch.history.record import Box
 from lerag_torch.jpeg.dct import block_dct
 from lerag_torch.jpeg.sampling import interpolate
 from lerag_torch.model.layers.cells import add_linear_, join_cells, linear, read_blocks
 from lerag_torch.support import products
 from lerag_torch.support.functions import exp, piecewise_log_, tanh_of_half_
 from lerag_torch.support.products import product
+from lerag_torch.support.windows import Window, cut
 
 needs_both = pytest.mark.skipif(
     not (torch.backends.mkl.is_available() and torch.backends.mkldnn.is_available()),
@@ -62,6 +64,42 @@ def test_the_dct_is_exact_whatever_convolutions_may_round():
     blocks = planes.double().numpy().reshape(48, 8, 64, 8).swapaxes(1, 2)
     expected = scipy.fft.dctn(blocks, axes=(2, 3), norm="ortho").reshape(48, 64, 64)
     np.testing.assert_allclose(block_dct(planes)[0, 0], expected, atol=1e-3)
+
+
+@needs_both
+@torch.no_grad()
+def test_large_planes_are_transformed_where_they_lie():
+    planes, steps = random((2, 3, 136, 200), (1, 1, 1, 1, 64))
+    blocks = planes.double().numpy().reshape(2, 3, 17, 8, 25, 8).swapaxes(3, 4)
+    expected = scipy.fft.dctn(blocks, axes=(4, 5), norm="ortho").reshape(2, 3, 17, 25, 64)
+    with counting() as counts:
+        found = block_dct(planes, steps.exp())
+    assert counts["mkldnn_convolution"] == 1
+    np.testing.assert_allclose(found * steps.exp(), expected, atol=1e-5)
+
+
+def test_only_the_shared_models_keep_what_follows_from_their_weights():
+    jpeg = lerag.read_jpeg(data := encode(scene(), quality=20))
+    own = lerag.LERaG.from_preset("fast").requires_grad_(False)
+    lerag.decode(data, "fast", "cpu")
+    with torch.no_grad():
+        with counting() as counts:
+            shared = lerag.decode(data, "fast", "cpu")
+        assert counts["flip"] == 0
+        torch.testing.assert_close(own(jpeg)[0], shared, atol=1e-5, rtol=0)
+        own.luma.stages[0].sparse.synthesis.data.zero_()
+        assert (own(jpeg)[0] - shared).abs().max() > 1 / 255
+
+
+@pytest.mark.parametrize("dtype", [torch.int8, torch.float32])
+def test_windows_repeat_the_edges_of_their_boxes(dtype):
+    planes = (random((2, 4, 9, 11))[0] * 20).to(dtype)[:, 1:]
+    windows = [Window(1, (0, 2), Box(2, 3, 4, 5)), Window(0, (5, 6), Box(5, 6, 4, 5))]
+    expected = [
+        np.pad(planes[1, :, 2:6, 3:8], ((0, 0), (2, 1), (1, 2)), "edge"),
+        np.pad(planes[0, :, 5:, 6:], ((0, 0), (0, 3), (0, 3)), "edge"),
+    ]
+    np.testing.assert_array_equal(cut(planes, windows, (7, 8)), expected)
 
 
 @pytest.mark.parametrize("size", [(6, 10), (7, 10), (2, 2)])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..support.buffers import constant, stored, without_autocast
-from ..support.products import product, suits_onednn
+from ..support.products import block_product, is_worth_onednn, product, suits_onednn
 
 BLOCK = 8
 
@@ -64,7 +64,10 @@ def block_dct(planes: Tensor, steps: Tensor | None = None) -> Tensor:
     With `steps`, (..., 1, 1, 64), the coefficients are in those units.
     """
     basis = constant(dct_matrix, BLOCK, planes).T
-    return _transform(to_blocks(planes), basis if steps is None else basis / steps[..., 0, :, :])
+    basis = basis if steps is None else basis / steps[..., 0, :, :]
+    if basis.numel() == BLOCK**4 and is_worth_onednn(planes, BLOCK**2):
+        return block_product(planes, basis.flatten(0, -2).T, BLOCK)
+    return _transform(to_blocks(planes), basis)
 
 
 def block_idct(coefficients: Tensor, steps: Tensor | None = None) -> Tensor:

@@ -11,6 +11,7 @@ from ..history.damage_map import LEAST_WEIGHT, DamageMap
 from ..jpeg.dct import BLOCK, block_dct, dct_atoms, to_blocks
 from ..jpeg.sampling import pad_to_multiple, repeat_edges
 from ..support.buffers import reuse, without_autocast
+from ..support.derived import derived
 from ..support.functions import exp
 from ..support.products import product
 from .layers.cells import (
@@ -126,14 +127,18 @@ class Estimator(Part):
         """Of luma, and of any chroma. Compressed, since faint ringing sits beside strong edges."""
         luma = planes[:, :1]
         framed = repeat_edges(luma, (2, 2, 2, 2))
-        atoms = self.atoms - self.atoms.mean((2, 3), keepdim=True)
-        codes = convolve(planes_to_cells(framed), to_blocks(atoms[:, 0], CELL).permute(0, 3, 1, 2))
+        codes = convolve(planes_to_cells(framed), self._kernel())
         steps = torch.cat([framed[..., 2:-2, 3:-1], framed[..., 3:-1, 2:-2]], 1) - luma
         features = [torch.cat([_log_energy(codes), _compressed(planes_to_cells(steps), 3)], -1)]
         if planes.shape[1] == 3:
             diagonal = repeat_edges(planes[:, 1:], (0, 1, 0, 1))[..., 1:, 1:] - planes[:, 1:]
             features.append(_compressed(planes_to_cells(diagonal), 1.5))
         return features
+
+    @derived
+    def _kernel(self) -> Tensor:
+        atoms = self.atoms - self.atoms.mean((2, 3), keepdim=True)
+        return to_blocks(atoms[:, 0], CELL).permute(0, 3, 1, 2)
 
 
 def _compressed(steps: Tensor, knee: float) -> Tensor:

@@ -80,13 +80,13 @@ def restore_all(
         pieces += [_Piece(number, tile, work.within(tile)) for tile in tiles]
     batches = list(_packed(models.decoder, pieces))
 
-    def restore(batch: Sequence[_Piece]) -> Tensor:
-        return restore_together(models, [piece.work for piece in batch]).to(output_device)
-
-    restored = _each(models.decoder, restore, batches)
-    for batch, images in zip(progress(batches), restored, strict=True):
+    def restore(batch: Sequence[_Piece]) -> None:
+        images = restore_together(models, [piece.work for piece in batch]).to(output_device)
+        # Here, since a copy on the main thread would set all cores spinning beside the workers.
         for (number, tile, _), image in zip(batch, images, strict=True):
             results[number][:, tile.kept_rows, tile.kept_columns] = tile.kept(image)
+
+    list(zip(progress(batches), _each(models.decoder, restore, batches), strict=True))
     return results
 
 

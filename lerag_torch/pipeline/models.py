@@ -12,6 +12,7 @@ from ..model.decoder import LERaG
 from ..model.presets.trained import TrainedLoop
 from ..restorer import Restorer
 from ..support.buffers import keep_freed_memory
+from ..support.derived import promise_fixed_weights
 from ..support.files import PathLike
 
 Model = TypeVar("Model", LERaG, Restorer)
@@ -54,6 +55,7 @@ def _shared(
     else:
         model = LERaG.from_weights(file[0])
     keep_freed_memory()
+    promise_fixed_weights(model)
     for loop in model.modules():
         if compiled and isinstance(loop, TrainedLoop):
             compile_loop(loop, any_size=True)

@@ -19,14 +19,14 @@ def _is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed()
 
 
-def _is_eager_inference() -> bool:
+def is_eager_inference() -> bool:
     return not (torch.is_grad_enabled() or _is_traced() or torch._C._is_any_autocast_enabled())
 
 
 def is_eager_on_cpu(tensor: Tensor) -> bool:
     """Whether it is plain float32 in main memory, and neither autograd nor a compiler watches."""
     is_plain = type(tensor) is Tensor and tensor.is_cpu and tensor.dtype == torch.float32
-    return is_plain and _is_eager_inference()
+    return is_plain and is_eager_inference()
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
@@ -38,7 +38,7 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
 
 def reuse(spent: Tensor) -> Tensor | None:
     """An `out=` argument that overwrites `spent`, unless autograd or a compiler is watching."""
-    return spent if _is_eager_inference() else None
+    return spent if is_eager_inference() else None
 
 
 def constant(make: Callable[[int, Tensor], Tensor], size: int, like: Tensor) -> Tensor:
@@ -64,18 +64,6 @@ def stored(tensor: Tensor) -> Tensor:
         return tensor
     tensor = tensor.contiguous()
     return tensor.as_strided(tensor.shape, tensor.stride())
-
-
-def sum_after_frame(planes: Tensor, other: Tensor, length: int, value: float) -> Tensor:
-    """`planes + other`, flattened to (B, P, length + H * W), after `length` copies of `value`."""
-    if not _is_eager_inference():
-        frame = planes.new_full((*planes.shape[:2], length), value)
-        return torch.cat([frame, stored(planes + other).flatten(2)], 2)
-    shape = (*planes.shape[:2], length + planes.shape[2] * planes.shape[3])
-    result = planes.new_empty(shape)
-    result[..., :length] = value
-    torch.add(planes, other, out=result[..., length:].unflatten(2, planes.shape[2:]))
-    return result
 
 
 def packed(view: Tensor) -> Tensor:

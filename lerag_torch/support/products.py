@@ -21,14 +21,18 @@ _IS_WIDE_AMD = bool(_CPU.get("avx512_f")) and "AMD" in _CPU.get("cpu_name", "")
 
 def suits_onednn(features: Tensor, weight: Tensor) -> bool:
     """Whether `product` leaves MKL out. Its result is as exact either way."""
+    has_mkl = _IS_WIDE_AMD and torch.backends.mkl.is_available()
+    return has_mkl and is_worth_onednn(features, weight.shape[0])
+
+
+def is_worth_onednn(features: Tensor, outputs: int) -> bool:
+    """Whether oneDNN is there and exact, and so many products with each feature repay it."""
     onednn = torch.backends.mkldnn
     return (
-        _IS_WIDE_AMD
-        and is_eager_on_cpu(features)
-        and features.numel() * len(weight) >= _LEAST_WORK
+        is_eager_on_cpu(features)
+        and features.numel() * outputs >= _LEAST_WORK
         and features.dim() > 1
         and features.is_contiguous()
-        and torch.backends.mkl.is_available()
         and onednn.is_available()
         and bool(onednn.enabled)
         and onednn.conv.fp32_precision in ("none", "ieee")  # type: ignore[attr-defined]
@@ -43,3 +47,11 @@ def product(features: Tensor, weight: Tensor, bias: Tensor | None = None) -> Ten
     kernel = weight[..., None, None]
     result = torch.mkldnn_convolution(grid, kernel, bias, (0, 0), (1, 1), (1, 1), 1)
     return result.permute(0, 2, 3, 1).view(*features.shape[:-1], -1)
+
+
+def block_product(planes: Tensor, weight: Tensor, side: int) -> Tensor:
+    """`F.linear` of each square block of (..., H, W), by oneDNN, which needs no copy of them."""
+    rows = planes.view(-1, side, planes.shape[-1] // side, side).permute(0, 3, 1, 2)
+    kernel = weight.contiguous().view(-1, side, 1, side).permute(0, 3, 1, 2)
+    result = torch.mkldnn_convolution(rows, kernel, None, (0, 0), (1, 1), (1, 1), 1)
+    return result.permute(0, 2, 3, 1).reshape(*planes.shape[:-2], -1, rows.shape[3], len(weight))

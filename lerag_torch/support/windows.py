@@ -46,7 +46,12 @@ def cut(planes: Tensor, windows: Sequence[Window], size: Sequence[int]) -> Tenso
         part = planes[number : number + 1, :, rows, columns]
         return F.pad(part, margins, mode="replicate") if any(margins) else part
     numbers, rows_at, columns_at, *_ = _places(windows, size, planes.device)
-    return planes[numbers, :, rows_at, columns_at].permute(0, 3, 1, 2).contiguous()
+    if planes.is_floating_point():
+        return planes[numbers, :, rows_at, columns_at].permute(0, 3, 1, 2).contiguous()
+    # Twice as fast, but its gradient would not be deterministic on CUDA.
+    _, count, height, width = planes.shape
+    planes_at = numbers * count + torch.arange(count, device=planes.device)[:, None]
+    return planes.take(((planes_at * height + rows_at.mT) * width)[..., None] + columns_at[:, None])
 
 
 def inside(windows: Sequence[Window], size: Sequence[int], device: torch.device) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ...jpeg.dct import dct_atoms, to_blocks
 from ...jpeg.extent import Extent, edged, masked
 from ...support.buffers import reuse, stored, without_autocast
+from ...support.derived import derived
 from ...support.functions import exp, piecewise_log_
 from ..presets.architecture import Architecture
 from .cells import (
@@ -68,9 +69,8 @@ class TrainedSparseStep(nn.Module):
         """The codes and their log energies, the guide's last."""
         planes = planes if guide is None else torch.cat([planes, guide], 1)
         cells = padded_cells(planes, self.lead, self.patch - CELL - self.lead)
-        atoms = self._by_cell(self.analysis - self.analysis.mean(1, keepdim=True))
         with without_autocast(cells.device):  # Pixels need more digits than their codes.
-            codes = convolve(cells, atoms, groups=planes.shape[1])
+            codes = convolve(cells, self._analysis_kernel(), groups=planes.shape[1])
         energies = torch.addcmul(codes.new_full((), _MAGNITUDE_FLOOR), codes, codes)
         if self.piecewise:
             return codes, stored(piecewise_log_(energies))
@@ -91,14 +91,13 @@ class TrainedSparseStep(nn.Module):
         new states of it, which choose what is taken out.
         """
         codes, energies = self.analyse(edged(planes, extent), guide)
-        weight, count = self.read.weight, len(self.analysis)
-        state = add_linear_(add_blocks(state, news), energies, weight[:, :count] / 2)
+        state = add_linear_(add_blocks(state, news), energies, self._energy_weight())
         if self.guided:
             # Energies alone hide whether chroma rises or falls with luma.
             signs = exp(energies, -0.5)
             signs = torch.mul(signs, codes, out=reuse(signs)).unflatten(-1, (self.planes + 1, -1))
             agreement = (signs[..., :-1, :] * signs[..., -1:, :]).flatten(-2)
-            state = add_linear_(state, agreement, weight[:, count:])
+            state = add_linear_(state, agreement, self.read.weight[:, len(self.analysis) :])
         state, active = think(state)
         rejected = self.rejected(codes, energies, active, reuse(energies))
         return planes - self._painted(masked(rejected, extent)), state, active
@@ -122,13 +121,25 @@ class TrainedSparseStep(nn.Module):
         return borrowed.flatten(-2)
 
     def _painted(self, rejected: Tensor) -> Tensor:
-        # The transposed convolution, written as a plain one because that is faster.
-        atoms = self._by_cell(self.synthesis).flip(2, 3).unflatten(0, (self.planes, -1))
         span = self.patch // CELL
-        cells = convolve(rejected, atoms.transpose(1, 2).flatten(0, 1), None, span - 1, self.planes)
+        cells = convolve(rejected, self._synthesis_kernel(), None, span - 1, self.planes)
         rows = slice(self.lead, self.lead + CELL * rejected.shape[1])
         columns = slice(self.lead, self.lead + CELL * rejected.shape[2])
         return cells_to_planes(cells)[..., rows, columns]
+
+    @derived
+    def _analysis_kernel(self) -> Tensor:
+        return self._by_cell(self.analysis - self.analysis.mean(1, keepdim=True))
+
+    @derived
+    def _energy_weight(self) -> Tensor:
+        return self.read.weight[:, : len(self.analysis)] / 2
+
+    @derived
+    def _synthesis_kernel(self) -> Tensor:
+        """The transposed convolution's, written as a plain one because that is faster."""
+        atoms = self._by_cell(self.synthesis).flip(2, 3).unflatten(0, (self.planes, -1))
+        return atoms.transpose(1, 2).flatten(0, 1)
 
     def _by_cell(self, atoms: Tensor) -> Tensor:
         """Flat atoms as convolution kernels over cells: (atoms, 16, span, span)."""

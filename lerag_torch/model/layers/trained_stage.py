@@ -14,13 +14,14 @@ from torch import Tensor, nn
 from ...jpeg.bins import HALF_WIDTH
 from ...jpeg.dct import BLOCK
 from ...jpeg.extent import Extent
-from ...support.buffers import constant, reuse
+from ...support.buffers import constant, is_eager_inference, reuse
+from ...support.derived import derived
 from ...support.functions import tanh_of_half_
 from ...support.products import product
 from ..loop import Estimate
 from ..presets.architecture import Architecture
 from ..priors.graph import grid_distances
-from ..priors.grid_graph import DIRECTIONS, FAR, edge_weights, lerag_step
+from ..priors.grid_graph import DIRECTIONS, FAR, edge_weights, lerag_step, lerag_step_in_place
 from ..priors.similar_graph import WINDOW, random_walk_laplacian
 from .cells import (
     CELL,
@@ -92,6 +93,9 @@ class TrainedGraphStep(nn.Module):
         features = features * self.log_precision.exp()
         if extent is not None:
             features = features.where(extent.mask(planes.shape[2], torch.bool).movedim(3, 1), FAR)
+        if is_eager_inference():
+            strength = strength.sigmoid_().mul_(_MAX_STRENGTH)
+            return lerag_step_in_place(planes, features, cutoffs, strength, self.piecewise)
         weights = edge_weights(features, cutoffs, self.piecewise)
         return lerag_step(planes, weights, strength.sigmoid() * _MAX_STRENGTH)
 
@@ -172,9 +176,7 @@ class TrainedStage(nn.Module):
 
     def sparse_step(self, estimate: TrainedEstimate) -> TrainedEstimate:
         planes, memory, extent = estimate.planes, estimate.memory, estimate.bins.extent
-        bias: Tensor = self.read_offsets.bias
-        if self.sparse is not None:
-            bias = bias + self.sparse.read.bias.repeat(4)
+        bias = self._bias()
         news = bias[None, None, None]
         if (weight := self.read_offsets.weight) is not None:
             news = product(blocks_to_features(memory.offsets), weight, bias)
@@ -188,6 +190,12 @@ class TrainedStage(nn.Module):
         if self.nudge is not None:
             planes = cells_to_planes(self.nudge(active)) + planes
         return estimate.advance(planes, TrainedMemory(memory.offsets, state, memory.guide, active))
+
+    @derived
+    def _bias(self) -> Tensor:
+        """Of both readings, for each cell of a block."""
+        bias: Tensor = self.read_offsets.bias
+        return bias if self.sparse is None else bias + self.sparse.read.bias.repeat(4)
 
     def _think(self, state: Tensor, extent: Extent | None) -> tuple[Tensor, Tensor]:
         if self.context is not None:

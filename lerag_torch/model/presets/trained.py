@@ -11,6 +11,7 @@ from ...jpeg.bins import Bins
 from ...jpeg.dct import BLOCK
 from ...jpeg.extent import edged, masked
 from ...jpeg.sampling import FULL, Ratio, downsample, interpolate
+from ...support.derived import derived
 from ...support.products import product
 from ..layers.cells import (
     CELL,
@@ -99,13 +100,18 @@ class TrainedLoop(Loop):
         small = blocks_to_features(indices.clamp(-2, 2))
         signed = [small] if self.architecture.reads_signs else []
         features = torch.cat([*signed, small.abs(), join_cells(levels)], -1)
-        is_ac = torch.arange(self.read_indices.in_features, device=small.device) % 64 > 0
-        weight = torch.cat(
-            [self.read_indices.weight * is_ac, for_each_cell(self.read_levels.weight)], 1
-        )
-        bias = self.read_table(table) + self.read_indices.bias + self.read_levels.bias.repeat(4)
-        blocks = product(features, weight)
-        return deal_blocks(blocks.add_(bias))
+        blocks = product(features, self._first_weight())
+        return deal_blocks(blocks.add_(self.read_table(table) + self._first_bias()))
+
+    @derived
+    def _first_weight(self) -> Tensor:
+        weight = self.read_indices.weight
+        is_ac = torch.arange(weight.shape[1], device=weight.device) % 64 > 0
+        return torch.cat([weight * is_ac, for_each_cell(self.read_levels.weight)], 1)
+
+    @derived
+    def _first_bias(self) -> Tensor:
+        return self.read_indices.bias + self.read_levels.bias.repeat(4)
 
     def finish(self, estimate: TrainedEstimate) -> TrainedEstimate:
         if not self.guided:

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...support.buffers import is_transformed, reuse, sum_after_frame
+from ...support.buffers import is_transformed, stored
 
 # (down, across) for half of the neighbours; each edge also serves the opposite direction.
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
@@ -30,14 +30,15 @@ def edge_weights(features: Tensor, cutoffs: Tensor, hard: bool = False) -> list[
         - Output: 4 of (B, 1, W + 1 + H * W), after a frame of zeros
     """
     width = features.shape[-1]
-    logits = sum_after_frame(cutoffs, _side_barriers(cutoffs), width + 1, -FAR)
+    frame = cutoffs.new_full((*cutoffs.shape[:2], width + 1), -FAR)
+    logits = torch.cat([frame, stored(cutoffs + _side_barriers(cutoffs)).flatten(2)], 2)
     # No edge reaches a frame that is this far from every pixel.
     framed = _framed(features.flatten(2), width, FAR)
     weights = []
     for logit, offset in zip(logits.split(1, 1), _offsets(width), strict=True):
         for step in _differences(framed, offset, width).split(1, 1):
-            logit = torch.addcmul(logit, step, step, value=-1, out=reuse(logit))
-        weights.append(F.hardsigmoid(logit, reuse(logit) is not None) if hard else logit.sigmoid_())
+            logit = torch.addcmul(logit, step, step, value=-1)
+        weights.append(F.hardsigmoid(logit) if hard else logit.sigmoid_())
     return weights
 
 
@@ -57,6 +58,41 @@ def lerag_step(planes: Tensor, weights: Sequence[Tensor], strength: Tensor) -> T
     roughness = laplacian(signal, degree, width, *weights)
     roughness = roughness * (strength.flatten(2) / (degree + 1))
     return (signal - laplacian(roughness, degree, width, *weights)).view_as(planes)
+
+
+def lerag_step_in_place(
+    planes: Tensor, features: Tensor, cutoffs: Tensor, strength: Tensor, hard: bool = False
+) -> Tensor:
+    """`lerag_step` under `edge_weights`, for inference. It overwrites `cutoffs` and `strength`.
+
+    Sums into slices need no frames, and so far less fresh memory.
+    """
+    features, signal = features.flatten(2), planes.flatten(2)
+    degree, edges = torch.zeros_like(signal[:, :1]), []
+    for logit, (down, across) in zip(cutoffs.split(1, 1), DIRECTIONS, strict=True):
+        if across:  # These edges would wrap around to another row.
+            logit.select(3, -(across > 0)).fill_(-FAR)
+        ahead = down * planes.shape[3] + across
+        count = signal.shape[2] - ahead
+        weight = logit.flatten(2).narrow(2, 0, count)
+        for step in (features.narrow(2, 0, count) - features.narrow(2, ahead, count)).split(1, 1):
+            weight.addcmul_(step, step, value=-1)
+        weight = F.hardsigmoid(weight, True) if hard else weight.sigmoid_()
+        for start, other in (0, ahead), (ahead, 0):
+            degree.narrow(2, start, count).add_(weight)
+            edges.append((weight, start, other, count))
+
+    def add_neighbours_(total: Tensor, values: Tensor, sign: int) -> Tensor:
+        for weight, start, other, count in edges:
+            total.narrow(2, start, count).addcmul_(
+                weight, values.narrow(2, other, count), value=sign
+            )
+        return total
+
+    roughness = add_neighbours_(degree * signal, signal, -1)
+    roughness.mul_(strength.flatten(2).div_(degree + 1))
+    smoothed = add_neighbours_(torch.addcmul(signal, degree, roughness, value=-1), roughness, 1)
+    return smoothed.view_as(planes)
 
 
 class _Laplacian(torch.autograd.Function):
@@ -84,7 +120,7 @@ def _laplacian(signal: Tensor, degree: Tensor, width: int, *weights: Tensor) -> 
     framed, result = _framed(signal, width), degree * signal
     for weight, offset in _neighbours(weights, width):
         neighbour = framed.narrow(2, width + 1 + offset, signal.shape[2])
-        result = torch.addcmul(result, weight, neighbour, value=-1, out=reuse(result))
+        result = torch.addcmul(result, weight, neighbour, value=-1)
     return result
 
 
