@@ -20,7 +20,7 @@ STAGES := best_level best_cooled fast_level fast_cooled paper_level estimator_tu
 all: dictionary $(FILES)
 
 start_fast.safetensors: START := 473cf84
-start_texture.safetensors: START := 90f0d31
+start_texture.safetensors: START := 11a304b
 start_estimator.safetensors: START := 4eda723
 start_grid_free_%.safetensors: START := 4eda723
 start_%.safetensors:
@@ -113,5 +113,5 @@ solver: solver_level
 	$(TRAIN) $(SOLVER) --cool $<.safetensors.checkpoint --steps 7200 --validate-every 7200
 
 texture: start_texture.safetensors
-	$(TRAIN) --model texture --init $< --steps 2400 --batch 12 --crop 96 --learning-rate 0.002 \
-	    --seed 1 --validate-every 1200
+	$(TRAIN) --model texture --init $< --steps 4800 --batch 12 --crop 80 --learning-rate 0.002 \
+	    --seed 2 --validate-every 2400

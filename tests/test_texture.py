@@ -67,17 +67,35 @@ def drawing(ground=(180, 210, 240), fill=(240, 200, 60), outline=3):
     return image
 
 
-@pytest.mark.parametrize("quality", [10, 50])
+def terminal(ink, ground):
+    image = Image.new("RGB", (160, 96), ground)
+    ImageDraw.Draw(image).text(
+        (6, 4), "for each in range(10):\n  print(each)\n" * 3, ink, font_size=12
+    )
+    return image
+
+
+FLAT = {
+    "screenshot": screenshot(),
+    "drawing": drawing(),
+    "faint edge": drawing("gray", "teal", 0),
+    "thin outline": drawing("lightgreen", "purple", 1),
+    "red text": terminal("red", "black"),
+    "blue text": terminal((80, 80, 255), (30, 30, 30)),
+}
+
+
 @pytest.mark.parametrize(
-    "image",
-    [screenshot(), drawing(), drawing("gray", "teal", 0), drawing("lightgreen", "purple", 1)],
-    ids=["screenshot", "drawing", "faint edge", "thin outline"],
+    ("preset", "quality"), [("fast", 10), ("balanced", 10), ("balanced", 50), ("best", 10)]
 )
-def test_flat_areas_get_no_grain(image, quality):
-    data, truth = encode(image, quality=quality), tensor(image)
-    grain = (lerag.decode(data, device="cpu", texture=100) - lerag.decode(data, device="cpu")) * 255
-    is_flat = F.max_pool2d(truth, 5, 1, 2) == -F.max_pool2d(-truth, 5, 1, 2)
-    assert grain[is_flat].square().mean().sqrt() < 0.5
+@pytest.mark.parametrize("name", FLAT)
+def test_flat_areas_get_no_grain(name, preset, quality):
+    data, truth = encode(FLAT[name], quality=quality), tensor(FLAT[name])
+    grain = (
+        lerag.decode(data, preset, "cpu", texture=100) - lerag.decode(data, preset, "cpu")
+    ) * 255
+    is_flat = (F.max_pool2d(truth, 5, 1, 2) == -F.max_pool2d(-truth, 5, 1, 2)).all(0)
+    assert grain[:, is_flat].square().mean().sqrt() < 0.5
 
 
 def test_what_is_clean_stays_untouched():

@@ -256,10 +256,10 @@ def test_ablations_leave_the_step_out(step):
 
 def test_two_processes_average_their_gradients():
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    launcher += ["--master-addr=127.0.0.1", "--master-port=29511", "-m", "lerag_torch"]
+    launcher += ["--master-addr=127.0.0.1", "--master-port=29511", "-m", "--", "lerag_torch"]
     command = ["train", "images", "-o", "pair", "--steps", "4", "--preset", "fast", *SMALL]
-    output = run_isolated([*launcher, *command], GLOO_SOCKET_IFNAME="lo")
-    assert output.count("step 4 of 4") == 1
+    output = run_isolated([*launcher, *command, "--log", "pair.csv"], GLOO_SOCKET_IFNAME="lo")
+    assert output.count("step 4 of 4") == Path("pair.csv").read_text().count("\n4,") == 1
     # Rank 0 draws the same crops as a lone process, so any difference came from rank 1.
     assert train("alone", "--preset", "fast") == 0
     assert 1e-5 < (weights("pair") - weights("alone")).abs().max() < 0.05

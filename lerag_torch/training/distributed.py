@@ -27,6 +27,11 @@ def process_group(device: torch.device) -> Iterator[tuple[int, torch.device]]:
         dist.destroy_process_group()
 
 
+def process_count() -> int:
+    """How many share the run."""
+    return dist.get_world_size() if dist.is_initialized() else 1
+
+
 def average_(values: Tensor) -> None:
     """Replace `values` by their mean over the processes."""
     if dist.is_initialized():

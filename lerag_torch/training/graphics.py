@@ -30,7 +30,18 @@ def draw_graphic(rng: random.Random, for_chroma: bool = False) -> Tensor:
 
 def draw_sparse(side: int, rng: random.Random) -> Image.Image:
     """A few shapes with wide flat areas between them."""
-    return _shapes(rng, side, rng.randint(1, 4))
+    return _shapes(rng, side, range(1, 5))
+
+
+def draw_writing(side: int, rng: random.Random) -> Image.Image:
+    """Small lines in several colours, as in a terminal or an editor. Their luma may be faint."""
+    canvas = Image.new("RGB", (side, side), rng.choice(((0, 0, 0), _colour(rng))))
+    pen, size = ImageDraw.Draw(canvas), rng.randint(8, 20)
+    font, inks = ImageFont.load_default(size), [_colour(rng) for _ in range(rng.randint(1, 4))]
+    for top in range(-rng.randrange(size), side, round(size * rng.uniform(1.1, 2.5))):
+        line = "".join(rng.choices(_CHARACTERS, k=rng.randint(4, 30)))
+        pen.text((rng.randrange(-side // 2, side // 2), top), line, rng.choice(inks), font)
+    return canvas
 
 
 def _colour(rng: random.Random) -> tuple[int, ...]:
@@ -47,13 +58,13 @@ def _background(side: int, rng: random.Random) -> Image.Image:
     return Image.fromarray(corners).resize((side, side), Image.Resampling.BICUBIC)
 
 
-def _shapes(rng: random.Random, size: int = _SIDE, count: int = 0) -> Image.Image:
+def _shapes(rng: random.Random, size: int = _SIDE, counts: range = range(6, 40)) -> Image.Image:
     # Shapes drawn large and shrunk are antialiased; the rest keep hard edges.
     zoom = rng.choice((1, 3, 3))
     side = size * zoom
     canvas = _background(side, rng)
     pen = ImageDraw.Draw(canvas)
-    for _ in range(count or rng.randrange(6, 40)):
+    for _ in range(rng.choice(counts)):
         reach = rng.choice((side // 10, side // 3))
         xs, ys = (
             [centre + rng.randint(-reach, reach) for _ in range(3)]

@@ -33,7 +33,7 @@ from .locator_task import LocatorTask
 from .recipe import PARTS, Recipe
 from .reshaping import deepened, load_what_fits, reshaped
 from .solver_task import SolverTask
-from .texture_task import TextureTask
+from .texture_task import PRESET_SHARES, TextureTask
 
 _SAMPLE_CROPS, _SAMPLE_SIDE = 192, 64
 
@@ -54,7 +54,8 @@ def prepare(
         return SolverTask(solver.to(device)), solver
     if recipe.model == "texture":
         texture = Texture.from_weights(recipe.init) if recipe.init else Texture()
-        return TextureTask(texture.to(device), _decoder(recipe.preset).to(device)), texture
+        decoders = {preset: _decoder(preset).to(device) for preset in PRESET_SHARES}
+        return TextureTask(texture.to(device), decoders), texture
     if recipe.model == "paper":
         return _paper_task(recipe, device)
     luma, chroma = (_initial_loop(recipe, part, crops) for part in PARTS)

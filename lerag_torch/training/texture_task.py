@@ -1,8 +1,8 @@
 """Training the network that knows what a decoder leaves out, by likelihood."""
 
 import random
+from collections.abc import Mapping
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -14,12 +14,15 @@ from ..model.texture import Texture
 from ..support.images import from_pillow
 from .crops import Crops
 from .encoders import random_compress
-from .graphics import draw_sparse
+from .graphics import draw_sparse, draw_writing
 from .lessons import SingleUseTask, Validation
 from .pages import page_crop
+from .teaching import one_view
 
 # Far from a lone edge, a decoder leaves faint ripples that look like those of a photo's sky.
-_PAGE_SHARE, _SPARSE_SHARE = 0.12, 0.12
+_DRAWN_SHARES = {page_crop: 0.12, draw_sparse: 0.12, draw_writing: 0.1, None: 0.66}
+# One network serves them all. The dearest has errors much like those of the next.
+PRESET_SHARES = {"fast": 0.45, "balanced": 0.4, "best": 0.15}
 # Of Student's t. Heavy tails, so that a few large errors do not set the grain of a smooth place.
 _FREEDOM = 4
 # In gray levels: what rounding to 8 bits leaves.
@@ -29,25 +32,25 @@ _FLAT_SHARE = 0.1
 
 
 class TextureTask(SingleUseTask):
-    """The loss and the validation score, on the errors of a frozen `decoder`."""
+    """The loss and the validation score, on the errors of frozen `decoders`, by preset."""
 
     validation = Validation(batches=8, crops=16, side=128, graphics_share=0.1)
 
-    def __init__(self, model: Texture, decoder: LERaG) -> None:
-        self.model, self.decoder = model, decoder
+    def __init__(self, model: Texture, decoders: Mapping[str, LERaG]) -> None:
+        self.model, self.decoders = model, decoders
 
     def loss(self, crops: Crops, count: int, side: int, rng: random.Random) -> Tensor:
         """The errors' negative log-likelihood, and the cross-entropy of telling flat blocks."""
         side += -side % BLOCK
         images = crops.batch(count, side, side, rng)
         for image in images:
-            if (kind := rng.random()) < _PAGE_SHARE + _SPARSE_SHARE:
-                draw = page_crop if kind < _PAGE_SHARE else draw_sparse
+            if draw := rng.choices(list(_DRAWN_SHARES), list(_DRAWN_SHARES.values()))[0]:
                 image.copy_(from_pillow(draw(side, rng).convert("L")) / 255)
-        images = images.to(self.decoder.device)
+        decoder = self.decoders[rng.choices(list(PRESET_SHARES), list(PRESET_SHARES.values()))[0]]
+        images = images.to(decoder.device)
         jpeg, truth = random_compress(images, "4:4:4", rng), to_components(images).round()
-        with torch.no_grad():
-            restored = self.decoder.components(jpeg)[0][:, None]
+        with one_view(decoder, rng):
+            restored = decoder.components(jpeg)[0][:, None]
         steps = jpeg.tables[0].flatten(1)
         in_steps = block_dct(restored[:, 0], steps[:, None, None])
         log_spread, grainy = self.model(restored, in_steps, steps)

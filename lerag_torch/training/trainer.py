@@ -15,7 +15,7 @@ from ..support.files import check_destination
 from .averaging import RunningMean
 from .checkpoint import load_checkpoint, optimizer_state, save_checkpoint
 from .crops import Crops, load_parts
-from .distributed import average_, process_group
+from .distributed import average_, process_count, process_group
 from .lessons import Lessons
 from .recipe import Recipe
 from .tasks import prepare
@@ -84,7 +84,7 @@ def train(
         mean = RunningMean(trained, not (recipe.decay or recipe.cool), progress["mean"])
 
         def seconds() -> float:
-            return progress["seconds"] + time.process_time() - started
+            return progress["seconds"] + (time.process_time() - started) * process_count()
 
         def store(step: int) -> None:
             state = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
