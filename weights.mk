@@ -4,21 +4,24 @@
 DATA ?= data
 LERAG ?= lerag
 PYTHON ?= python
+PAIR ?= torchrun --nproc-per-node=2 -m -- lerag_torch
 REPOSITORY := $(dir $(abspath $(lastword $(MAKEFILE_LIST))))
 # The commit that holds each file's starting file, unless another is named.
 START := 699d06c
 SHOW = git -C $(REPOSITORY) show
-TRAIN = $(LERAG) train $(DATA)/train --validation $(DATA)/validation --threads 1 \
+OPTIONS = train $(DATA)/train --validation $(DATA)/validation --threads 1 \
     -o $@.safetensors --log $@.csv
+TRAIN = $(LERAG) $(OPTIONS)
 
 FILES := balanced fast best paper estimator grid_free_balanced grid_free_fast solver texture
-STAGES := best_level best_cooled fast_level fast_cooled paper_level estimator_tuned \
+STAGES := best_level fast_level fast_cooled paper_level estimator_tuned \
     grid_free_balanced_level solver_level
 .PHONY: all dictionary $(STAGES) $(FILES)
 .DELETE_ON_ERROR:
 
 all: dictionary $(FILES)
 
+start_best.safetensors teacher_best.safetensors: START := af2ab7f
 start_fast.safetensors: START := 473cf84
 start_texture.safetensors: START := 11a304b
 start_estimator.safetensors: START := 4eda723
@@ -70,31 +73,26 @@ grid_free_fast: start_grid_free_fast.safetensors teacher_fast.safetensors estima
 	    --estimator estimator_tuned.safetensors --learning-rate 0.001 --steps 8800 \
 	    --validate-every 800
 
-BEST = --init start_best.safetensors --reshape best --part joint --encoders 0.1 --candidates 3 \
-    --batch 10 --crop 128 --learning-rate 0.0004 --compile --bfloat16
+BEST = --init start_best.safetensors --part luma --encoders 0.1 --candidates 3 --batch 12 \
+    --crop 96 --learning-rate 0.0003 --seed 13 --compile --bfloat16 --validate-every 1000
 
 # Its rate is level, so it can go on for any number of steps.
 best_level: start_best.safetensors
-	$(TRAIN) $(BEST) --decay 0 --steps 4000 --validate-every 1000
+	$(TRAIN) $(BEST) --decay 0 --steps 3000
 
-best_cooled: best_level
-	$(TRAIN) $(BEST) --cool $<.safetensors.checkpoint --steps 2700 --validate-every 900
+best: best_level
+	$(PAIR) $(OPTIONS) $(BEST) --cool $<.safetensors.checkpoint --steps 6000
 
-# Chroma alone meets more fine tables, under which it could lose to a plain decode.
-best: best_cooled
-	$(TRAIN) --init $<.safetensors --part chroma --encoders 0.1 --batch 12 --crop 48 \
-	    --learning-rate 0.0001 --steps 1300 --validate-every 1300 --bfloat16
+balanced: start_balanced.safetensors teacher_best.safetensors
+	$(TRAIN) --init $< --part luma --teacher teacher_best.safetensors --encoders 0.1 \
+	    --candidates 3 --batch 8 --crop 96 --reuse 4 --learning-rate 0.0005 --seed 12 --compile \
+	    --steps 10400 --validate-every 800
 
-balanced: start_balanced.safetensors best
-	$(TRAIN) --init $< --part luma --teacher best.safetensors --encoders 0.1 --candidates 3 \
-	    --batch 8 --crop 96 --reuse 4 --learning-rate 0.0005 --seed 12 --compile --steps 10400 \
-	    --validate-every 800
-
-FAST = --init start_fast.safetensors --reshape fast --part joint --teacher best.safetensors \
+FAST = --init start_fast.safetensors --reshape fast --part joint --teacher teacher_best.safetensors \
     --encoders 0.1 --candidates 2 --batch 12 --crop 96 --reuse 8 --learning-rate 0.001 --compile \
     --seed 10
 
-fast_level: start_fast.safetensors best
+fast_level: start_fast.safetensors teacher_best.safetensors
 	$(TRAIN) $(FAST) --decay 0 --steps 7680 --validate-every 960
 
 fast_cooled: fast_level

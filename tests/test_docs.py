@@ -80,6 +80,8 @@ def test_the_recipe_trains_every_shipped_file_from_files_made_before(tmp_path):
     for words in map(shlex.split, plan.splitlines()):
         if words[0] == "rm":
             continue
+        if words[0] == "torchrun":
+            words = ["lerag", *words[words.index("lerag_torch") + 1 :]]
         if words[0] != "lerag":
             assert words[0] == "git" or set(words[-3:-1]) <= made
             made.add(words[-1])
