@@ -75,10 +75,12 @@ def test_a_worker_with_several_cores_starts_no_workers_of_its_own(two_threads):
 
 def test_paper_on_two_cores_gives_the_same_image_and_can_feed_autograd(two_threads):
     model, jpeg = lerag.LERaG.from_preset("paper"), lerag.read_jpeg(encode(photo(96, 96, "L")))
+    # Both without autograd, whose operators round otherwise and can tip OMP to another atom.
     with torch.no_grad():
         found = model(jpeg)
-    torch.set_num_threads(1)
-    torch.testing.assert_close(found, model(jpeg).detach(), atol=0.1 / 255, rtol=0)
+        torch.set_num_threads(1)
+        alone = model(jpeg)
+    torch.testing.assert_close(found, alone, atol=0.1 / 255, rtol=0)
     assert not found.is_inference()
 
 

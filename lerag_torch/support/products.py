@@ -21,8 +21,9 @@ _IS_WIDE_AMD = bool(_CPU.get("avx512_f")) and "AMD" in _CPU.get("cpu_name", "")
 
 def suits_onednn(features: Tensor, weight: Tensor) -> bool:
     """Whether `product` leaves MKL out. Its result is as exact either way."""
-    has_mkl = _IS_WIDE_AMD and torch.backends.mkl.is_available()
-    return has_mkl and is_worth_onednn(features, weight.shape[0])
+    # In this order, since the compiler cannot trace the last.
+    gains = _IS_WIDE_AMD and is_worth_onednn(features, weight.shape[0])
+    return gains and torch.backends.mkl.is_available()
 
 
 def is_worth_onednn(features: Tensor, outputs: int) -> bool:
