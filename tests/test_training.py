@@ -171,6 +171,15 @@ def test_a_flat_crop_is_drawn_only_when_no_candidate_has_detail(candidates, expe
     assert detailed.float().mean().item() == pytest.approx(expected, abs=0.05)
 
 
+def test_warped_crops_change_what_is_learned(capsys):
+    assert train("plain", "--init", "fast") == 0
+    assert train("warped", "--init", "fast", "--warped", "1") == 0
+    for part in ("luma", "chroma"):
+        assert not torch.equal(weights("plain", part), weights("warped", part))
+    assert train("w", "--warped", "1.5") == 1
+    assert "--warped must be from 0 to 1" in capsys.readouterr().err
+
+
 def test_a_teacher_changes_what_is_learned(capsys):
     assert train("alone", "--init", "fast") == 0
     assert train("taught", "--init", "fast", "--teacher", "best") == 0

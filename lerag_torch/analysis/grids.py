@@ -27,7 +27,7 @@ from ..jpeg.tables import damage_level, nearest_quality
 from . import offsets
 from .plausibility import plausibility
 from .survey import Survey
-from .windows import Probe, last_tables, luma_windows
+from .windows import Probe, Windows, last_tables, luma_windows
 
 # Up to this ratio of a later save's steps to an earlier one's, rounding recovers the indices.
 _RECOVERABLE = 0.45
@@ -168,11 +168,8 @@ def _under_a_save(
     some = [number for number, save in enumerate(found) if save is None]
     if min(windows.luma.shape[2:]) < 2 * BLOCK:
         return found
-    if windows.luma.shape[1] > _GLANCE and (few := [n for n in some if probes[n] in look_clean]):
-        glance = windows.chosen(few).busiest(blocks[few], _GLANCE)
-        is_hinted = _stand_out(offsets.scores_of(glance, last[few]), last[few], _HINT)
-        some = sorted({*some} - {*few} | {*compress(few, is_hinted)})
-    if not some:
+    gridless = _without_a_hint([n for n in some if probes[n] in look_clean], windows, blocks, last)
+    if not (some := [number for number in some if number not in gridless]):
         return found
     scores = offsets.scores_of(windows.chosen(some), last[some])
     is_convincing = _stand_out(scores, last[some], offsets.CONVINCING)
@@ -184,6 +181,15 @@ def _under_a_save(
     for trial, lattices in zip(trials, _fitted(survey, probes, trials), strict=True):
         found[trial.probe] = _shifted_save(trial, lattices, probes[trial.probe].saves[-1].tables[0])
     return found
+
+
+def _without_a_hint(some: list[int], windows: Windows, blocks: Tensor, last: Tensor) -> set[int]:
+    """Those of `some` whose busiest few windows show no sign of a grid."""
+    if not some or windows.luma.shape[1] <= _GLANCE:
+        return set()
+    glance = windows.chosen(some).busiest(blocks[some], _GLANCE)
+    is_hinted = _stand_out(offsets.scores_of(glance, last[some]), last[some], _HINT)
+    return {*some} - {*compress(some, is_hinted)}
 
 
 def _stand_out(scores: Tensor, last: Tensor, least: float) -> list[bool]:

@@ -13,6 +13,7 @@ _DECAY = "the last share of the steps, over which the rate falls; 0 keeps it lev
 _COOL = "branch from this checkpoint of a level run, and let the rate fall over --steps"
 _ENCODERS = "of crops that come from mozjpeg, jpegli and ffmpeg; needs the extra `train`"
 _CANDIDATES = "draw each photo crop from N, in proportion to their detail; default: %(default)s"
+_WARPED = "of photo crops that are turned, shrunk and toned, so that a long run meets new ones"
 _REUSE = "learn from each batch N times, mirrored; pays with --teacher; default: %(default)s"
 
 
@@ -43,6 +44,7 @@ def add_commands(commands: Commands) -> None:
     add("--batch", type=positive, default=12, help="crops a step and process; default: %(default)s")
     add("--crop", type=positive, default=64, help="side of a crop; default: %(default)s")
     add("--candidates", type=positive, default=1, metavar="N", help=_CANDIDATES)
+    add("--warped", type=float, default=0.0, metavar="SHARE", help=_WARPED)
     add("--reuse", type=positive, default=1, metavar="N", help=_REUSE)
     add("--learning-rate", type=float, help="default: 0.002, or 0.0003 with --init")
     add("--decay", type=float, default=0.7, metavar="SHARE", help=_DECAY)
@@ -91,7 +93,7 @@ def _train(options: argparse.Namespace) -> int:
             raise ValueError(f"--{name} is for decoders and grid-free restorers only")
     if options.reshape and not options.init:
         raise ValueError("--reshape needs --init; --preset sets the size of a new model")
-    for name in ("encoders", "decay"):
+    for name in ("encoders", "warped", "decay"):
         if not 0 <= getattr(options, name) <= 1:
             raise ValueError(f"--{name} must be from 0 to 1, not {getattr(options, name)}")
     if options.learning_rate is None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import wraps
 from typing import TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from .buffers import is_eager_inference
@@ -26,13 +27,9 @@ def derived(method: Callable[[Owner], Tensor]) -> Callable[[Owner], Tensor]:
             return method(module)
         if method.__name__ not in known:
             result = method(module)
-            # The layout to which each convolution would copy its kernel.
-            is_kernel = result.dim() == 4
-            known[method.__name__] = _features_last(result) if is_kernel else result
+            if result.dim() == 4:  # Each convolution would copy its kernel to this layout.
+                result = result.contiguous(memory_format=torch.channels_last)
+            known[method.__name__] = result
         return known[method.__name__]
 
     return kept
-
-
-def _features_last(kernel: Tensor) -> Tensor:
-    return kernel.movedim(1, 3).contiguous().movedim(3, 1)

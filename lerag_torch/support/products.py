@@ -44,15 +44,19 @@ def product(features: Tensor, weight: Tensor, bias: Tensor | None = None) -> Ten
     """`F.linear`."""
     if not suits_onednn(features, weight):
         return F.linear(features, weight, bias)
-    grid = features.view(1, -1, *features.shape[-2:]).permute(0, 3, 1, 2)
-    kernel = weight[..., None, None]
-    result = torch.mkldnn_convolution(grid, kernel, bias, (0, 0), (1, 1), (1, 1), 1)
-    return result.permute(0, 2, 3, 1).view(*features.shape[:-1], -1)
+    result = _convolved(features.view(1, -1, *features.shape[-2:]), weight[..., None, None], bias)
+    return result.view(*features.shape[:-1], -1)
 
 
 def block_product(planes: Tensor, weight: Tensor, side: int) -> Tensor:
     """`F.linear` of each square block of (..., H, W), by oneDNN, which needs no copy of them."""
-    rows = planes.view(-1, side, planes.shape[-1] // side, side).permute(0, 3, 1, 2)
+    rows = planes.view(-1, side, planes.shape[-1] // side, side)
     kernel = weight.contiguous().view(-1, side, 1, side).permute(0, 3, 1, 2)
-    result = torch.mkldnn_convolution(rows, kernel, None, (0, 0), (1, 1), (1, 1), 1)
-    return result.permute(0, 2, 3, 1).reshape(*planes.shape[:-2], -1, rows.shape[3], len(weight))
+    return _convolved(rows, kernel).reshape(*planes.shape[:-2], -1, rows.shape[2], len(weight))
+
+
+def _convolved(features: Tensor, kernel: Tensor, bias: Tensor | None = None) -> Tensor:
+    """With features last. `conv2d` would give some of these shapes to MKL after all."""
+    grid = features.permute(0, 3, 1, 2)
+    result = torch.mkldnn_convolution(grid, kernel, bias, (0, 0), (1, 1), (1, 1), 1)
+    return result.permute(0, 2, 3, 1)

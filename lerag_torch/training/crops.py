@@ -16,6 +16,7 @@ from ..support.files import PathLike
 from ..support.images import find_images, load_image, to_gray
 from .graphics import draw_graphic
 from .textures import textured
+from .warping import Warp
 
 _GRAPHICS_POOL = 600
 # Larger images count as this many pixels, or a few flat screenshots would fill the batches.
@@ -73,13 +74,14 @@ class Crops:
         graphics_share: float = 0.04,
         texture_share: float = 0.0,
         candidates: int = 1,
+        warped_share: float = 0.0,
     ) -> None:
         self.images, self.colour = images, len(images[0]) == 3
         self.areas = [image[0].numel() for image in self.images]
         self.weights = np.minimum(self.areas, _MOST_AREA)
         self.shorter_sides = np.array([min(image.shape[1:]) for image in self.images])
         self.seed, self.graphics_share, self.texture_share = seed, graphics_share, texture_share
-        self.candidates = candidates
+        self.candidates, self.warped_share = candidates, warped_share
         self.graphics: dict[int, Tensor] = {}
 
     def batch(self, count: int, height: int, width: int, rng: random.Random) -> Tensor:
@@ -90,12 +92,7 @@ class Crops:
     def crop(self, side: int, rng: random.Random) -> Tensor:
         """(C, side, side) in gray levels, neither rounded nor clamped."""
         is_graphic = rng.random() < self.graphics_share
-        # Enlarging stands in for the softness of camera originals, shrinking for more scenes.
-        resize = not is_graphic and rng.random() < _RESIZED_SHARE
-        span = round(side * math.exp(rng.uniform(-0.5, 0.4))) if resize else side
-        crop = _window(self._graphic(rng), span, rng) if is_graphic else self._detailed(span, rng)
-        if span != side:
-            crop = F.interpolate(crop, (side, side), mode="bicubic", antialias=span > side)
+        crop = _window(self._graphic(rng), side, rng) if is_graphic else self._scene(side, rng)
         crop = crop[0].rot90(rng.randrange(4), (1, 2))
         crop = crop.flip(2) if rng.random() < 0.5 else crop
         if len(crop) == 3 and not self.colour:
@@ -118,6 +115,18 @@ class Crops:
             grain = torch.Generator().manual_seed(rng.getrandbits(32))
             crop = crop + rng.uniform(0.5, 3) * torch.randn(1, side, side, generator=grain)
         return crop
+
+    def _scene(self, side: int, rng: random.Random) -> Tensor:
+        """A window of a photo: as it is, resized, or warped."""
+        if self.warped_share and rng.random() < self.warped_share:
+            warp = Warp.random(rng)
+            return warp(self._detailed(warp.span(side), rng), side)
+        if rng.random() >= _RESIZED_SHARE:
+            return self._detailed(side, rng)
+        # Enlarging stands in for the softness of camera originals, shrinking for more scenes.
+        span = round(side * math.exp(rng.uniform(-0.5, 0.4)))
+        window = self._detailed(span, rng)
+        return F.interpolate(window, (side, side), mode="bicubic", antialias=span > side)
 
     def _detailed(self, side: int, rng: random.Random) -> Tensor:
         """One of a few windows of photos, drawn by their detail: most of the error is there."""

@@ -36,4 +36,4 @@ def average_(values: Tensor) -> None:
     """Replace `values` by their mean over the processes."""
     if dist.is_initialized():
         dist.all_reduce(values)
-        values /= dist.get_world_size()
+        values /= process_count()

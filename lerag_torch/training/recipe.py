@@ -30,6 +30,7 @@ class Recipe:
     cool: str | None = None
     estimator: str | None = None
     reuse: int = 1
+    warped: float = 0.0
 
     @property
     def parts(self) -> tuple[str, ...]:

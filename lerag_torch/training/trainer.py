@@ -52,7 +52,12 @@ def train(
     images = load_parts(folder, recipe.parts)
     crops = {
         part: Crops(
-            each, recipe.seed, recipe.graphics_share(part), recipe.texture_share, recipe.candidates
+            each,
+            recipe.seed,
+            recipe.graphics_share(part),
+            recipe.texture_share,
+            recipe.candidates,
+            recipe.warped,
         )
         for part, each in images.items()
     }

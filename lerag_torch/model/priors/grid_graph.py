@@ -69,10 +69,10 @@ def lerag_step_in_place(
     """
     features, signal = features.flatten(2), planes.flatten(2)
     degree, edges = torch.zeros_like(signal[:, :1]), []
-    for logit, (down, across) in zip(cutoffs.split(1, 1), DIRECTIONS, strict=True):
+    offsets = _offsets(planes.shape[3])
+    for logit, (_, across), ahead in zip(cutoffs.split(1, 1), DIRECTIONS, offsets, strict=True):
         if across:  # These edges would wrap around to another row.
             logit.select(3, -(across > 0)).fill_(-FAR)
-        ahead = down * planes.shape[3] + across
         count = signal.shape[2] - ahead
         weight = logit.flatten(2).narrow(2, 0, count)
         for step in (features.narrow(2, 0, count) - features.narrow(2, ahead, count)).split(1, 1):
