@@ -1,10 +1,12 @@
 """What can be proved about accelerators and compilers without having a GPU."""
 
+import re
 import shutil
 
 import pytest
 import torch
 from samples import encode, photo, steps_from_centres, tensor
+from torch._inductor.utils import run_and_get_code
 from torch._subclasses import FakeTensorMode
 from torch.utils._pytree import tree_map
 
@@ -110,14 +112,15 @@ def test_a_recurring_shape_is_replayed_and_its_results_are_copied_out(monkeypatc
     """The stand-in spoils each result at its next call, as a CUDA graph may."""
     given, files = [], [encode(photo(*size, "L")) for size in ((200, 200), (208, 200))]
 
-    def replaying(function, mode=None, **_):
+    def replaying(function, options, **_):
         def replay(stage, estimate):
             for old in given:
                 old.planes.zero_(), old.memory.state.zero_(), old.memory.offsets.zero_()
             given.append(function(stage, estimate))
             return given[-1]
 
-        return replay if mode == "reduce-overhead" else function
+        wanted = torch._inductor.list_mode_options("reduce-overhead")
+        return replay if wanted.items() <= options.items() else function
 
     monkeypatch.setattr(torch, "compile", replaying)
     monkeypatch.setattr(compilation, "_can_replay", lambda _: True)
@@ -154,7 +157,7 @@ def test_compiled_code_serves_every_size(fresh_compiler):
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
-def test_compiled_chroma_gives_the_eager_gradients(fresh_compiler):
+def test_compiled_chroma_gives_the_eager_gradients_and_keeps_features_last(fresh_compiler):
     model = lerag.LERaG.from_preset("fast")
     model.chroma.checkpointing = False
 
@@ -163,8 +166,12 @@ def test_compiled_chroma_gives_the_eager_gradients(fresh_compiler):
 
     eager = gradients()
     compile_loop(model.chroma, any_size=False)
-    torch.testing.assert_close(gradients(), eager, atol=1e-4, rtol=1e-3)
+    compiled, sources = run_and_get_code(gradients)
+    torch.testing.assert_close(compiled, eager, atol=1e-4, rtol=1e-3)
     assert not model.chroma.iterate.failed
+    # Buffers on a square grid of cells, and the stride of their features.
+    pattern = r"empty_strided_cpu\(\(\d+, (\d+), \1, (?:32|64|96)\), \(\d+, \d+, \d+, (\d+)\)"
+    assert {stride for _, stride in re.findall(pattern, "".join(sources))} == {"1"}
 
 
 def test_compilation_falls_back_without_a_compiler(fresh_compiler):

@@ -135,7 +135,7 @@ def test_a_deeper_model_starts_near_its_source_and_cools_on_a_branch():
     options = ["--init", "start", "--reshape", "best", "--part", "joint", "--crop", "32"]
     options += ["--learning-rate", "1e-6", "--log", "log.csv"]
     assert train("level", *options, "--decay", "0", steps=2) == 0
-    assert train("cool", *options, "--cool", "level.checkpoint", steps=1) == 0
+    assert train("cool", *options, "--cool", "level.checkpoint", "--crop", "40", steps=1) == 0
     steps, hours = np.loadtxt("log.csv", delimiter=",", skiprows=1, usecols=(0, 1)).T
     assert steps.tolist() == [2, 1] and hours[1] >= hours[0]
     model, jpeg = lerag.LERaG.from_weights("cool"), lerag.compress(tensor(photo(32, 32))[None], 20)
@@ -145,7 +145,7 @@ def test_a_deeper_model_starts_near_its_source_and_cools_on_a_branch():
 
 
 def test_the_texture_network_learns(capsys):
-    options = ("--model", "texture", "--preset", "fast", "--validation", "images", "--crop", "32")
+    options = ("--model", "texture", "--validation", "images", "--crop", "32")
     assert train("w", *options, "--validate-every", "2", "--force", steps=3) == 0
     first, later = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
     assert later > first

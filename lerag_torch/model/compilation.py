@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections import Counter
+from typing import Any
 
 import torch
 from torch.utils._pytree import tree_map_only
@@ -16,6 +17,8 @@ _MOST_GRAPHS = 64
 _FEWEST_BLOCKS, _FEWEST_BLOCKS_A_SIDE = 512, 4
 # A CUDA graph keeps memory for its shape, so only a few shapes that keep coming back get one.
 _MOST_SHAPES, _ITERATIONS_BEFORE_A_GRAPH = 8, 16
+# Features already go last. The compiler would take rows for channels, and move those last.
+_OPTIONS: dict[str, Any] = {"layout_optimization": False}
 
 
 def _with_linked_sizes(estimate: Estimate) -> Estimate:
@@ -48,8 +51,12 @@ def _can_replay(estimate: Estimate) -> bool:
 
 class _CompiledIteration:
     def __init__(self, any_size: bool) -> None:
-        self.steps = [torch.compile(step, dynamic=False) for step in (_sparse_step, _graph_step)]
-        self.replayed = torch.compile(_iteration, dynamic=False, mode="reduce-overhead")
+        self.steps = [
+            torch.compile(step, dynamic=False, options=_OPTIONS)
+            for step in (_sparse_step, _graph_step)
+        ]
+        with_graphs = _OPTIONS | {"triton.cudagraphs": True}
+        self.replayed = torch.compile(_iteration, dynamic=False, options=with_graphs)
         self.any_size, self.failed = any_size, False
         self.met: Counter[torch.Size] = Counter()
         self.recorded: set[torch.Size] = set()

@@ -23,7 +23,7 @@ from .tasks import prepare
 _GRADIENT_CLIP = 0.3
 # Some layers join a trained loop from nothing, while the rate is meant to spare the rest.
 _CONTEXT_RATE = 3
-_BRANCH_OPTIONS = {"steps", "decay", "cool", "seed", "estimator"}
+_BRANCH_OPTIONS = {"steps", "decay", "cool", "seed", "estimator", "batch", "crop"}
 _CHECKPOINT_SECONDS = 120
 
 
