@@ -4,7 +4,6 @@ Our times run from JPEG bytes to the restored tensor. DnCNN-3's cover its networ
 """
 
 import argparse
-import ctypes
 import math
 import re
 import subprocess
@@ -36,6 +35,7 @@ from lerag_torch.model.presets import PRESETS
 from lerag_torch.model.priors.omp import omp, reconstruct
 from lerag_torch.model.priors.patches import around_blocks
 from lerag_torch.pipeline.models import shared_model
+from lerag_torch.support.heap import release_freed_memory
 from lerag_torch.support.images import encode_jpeg, plain_decode
 
 Work = Callable[[], object]
@@ -75,7 +75,7 @@ def peak_megabytes(work: Work, device: torch.device) -> float:
         return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
     # Memory that an earlier method freed would hide this one's.
-    getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
+    release_freed_memory()
     Path("/proc/self/clear_refs").write_text("5")
     before = high_water_mark()
     work()

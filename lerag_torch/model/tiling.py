@@ -16,6 +16,7 @@ from ..jpeg.dct import BLOCK
 from ..jpeg.sampling import fit
 from ..picture import Picture
 from ..support.cores import side_by_side
+from ..support.heap import releasing
 from ..support.tiles import Needs, Progress, Tile, batch_pixels, tile_side, tiles_of
 from ..support.windows import in_batches
 from . import texture
@@ -86,7 +87,8 @@ def restore_all(
         for (number, tile, _), image in zip(batch, images, strict=True):
             results[number][:, tile.kept_rows, tile.kept_columns] = tile.kept(image)
 
-    list(zip(progress(batches), _each(models.decoder, restore, batches), strict=True))
+    is_slow = any(work.plan.steps for work in works)
+    list(zip(progress(batches), _each(models.decoder, restore, batches, is_slow), strict=True))
     return results
 
 
@@ -146,10 +148,14 @@ def _packed(decoder: LERaG, pieces: Sequence[_Piece]) -> Iterator[list[_Piece]]:
         yield from in_batches(group, lambda p: p.work.picture.size, batch_pixels(decoder.device))
 
 
-def _each(model: LERaG, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+def _each(
+    model: LERaG, work: Callable[[Item], Result], items: Sequence[Item], is_slow: bool = False
+) -> Iterator[Result]:
+    if model.device.type != "cpu":
+        return map(work, items)
     # Compiled code has its number of threads built in.
-    is_eager_cpu = model.device.type == "cpu" and model.luma.iterate is iterate
-    return side_by_side(work, items) if is_eager_cpu else map(work, items)
+    results = side_by_side(work, items) if model.luma.iterate is iterate else map(work, items)
+    return releasing(results, len(items), is_slow)
 
 
 def _needs(decoder: LERaG, picture: Picture, plan: Plan) -> Needs:

@@ -11,9 +11,9 @@ from ..model.compilation import compile_loop
 from ..model.decoder import LERaG
 from ..model.presets.trained import TrainedLoop
 from ..restorer import Restorer
-from ..support.buffers import keep_freed_memory
 from ..support.derived import promise_fixed_weights
 from ..support.files import PathLike
+from ..support.heap import keep_freed_memory
 
 Model = TypeVar("Model", LERaG, Restorer)
 # A file's name and version.

@@ -6,7 +6,6 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor
 
-_GLIBC_LARGEST_THRESHOLD = 32 << 20
 _CONSTANTS: dict[object, Tensor] = {}
 
 
@@ -74,11 +73,3 @@ def packed(view: Tensor) -> Tensor:
         return view.contiguous()
     # The copy loop then moves one 16-byte element at a time, along the next axis.
     return view.view(torch.complex128).contiguous().view(torch.float32)
-
-
-def keep_freed_memory() -> None:
-    """Stop glibc from returning each large temporary to the system, only to fault it in again.
-
-    It keeps blocks up to the largest size that it has seen freed. This one is never touched.
-    """
-    torch.empty(_GLIBC_LARGEST_THRESHOLD - (1 << 16), dtype=torch.uint8, device="cpu")
