@@ -92,12 +92,13 @@ def grid_step_in_place(planes, cutoffs, strength, hard):
 
 @pytest.mark.parametrize("step", [grid_step, grid_step_in_place])
 @pytest.mark.parametrize("hard", [False, True])
-def test_grid_step_matches_dense_matrices(device, hard, step):
+@pytest.mark.parametrize("directions", [2, 4])
+def test_grid_step_matches_dense_matrices(device, directions, hard, step):
     height, width = 4, 5
-    planes, cutoffs, strength = (torch.rand(1, count, height, width) for count in (2, 4, 1))
+    planes, cutoffs, strength = (torch.rand(1, n, height, width) for n in (2, directions, 1))
     cutoffs = 10 * cutoffs - 5
     pixels, weights = planes[0].flatten(1).T, torch.eye(height * width)
-    for number, row, column in np.ndindex(4, height, width):
+    for number, row, column in np.ndindex(directions, height, width):
         down, across = np.add((row, column), DIRECTIONS[number])
         if down < height and 0 <= across < width:
             i, j = row * width + column, down * width + across
@@ -114,6 +115,7 @@ def test_grid_step_matches_dense_matrices(device, hard, step):
 
 
 @pytest.mark.parametrize("hard", [False, True])
-def test_gradient_of_the_grid_step(hard):
-    inputs = [torch.rand(2, count, 3, 4).double().requires_grad_() for count in (2, 4, 1)]
+@pytest.mark.parametrize("directions", [2, 4])
+def test_gradient_of_the_grid_step(directions, hard):
+    inputs = [torch.rand(2, count, 3, 4).double().requires_grad_() for count in (2, directions, 1)]
     assert torch.autograd.gradcheck(grid_step, [*inputs, hard])

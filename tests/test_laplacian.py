@@ -35,3 +35,12 @@ def test_rates_maximise_the_likelihood(scale):
 def test_empty_frequencies_stay_at_zero():
     indices = torch.zeros(2, 2, 64)
     assert mmse_offsets(indices, estimate_rates(indices)).abs().max() == 0
+
+
+def test_the_pull_fades_near_zero_and_takes_no_gradient_from_a_rounded_index():
+    indices = torch.tensor([-2, -1, -0.25, 0, 0.5, 1, 3])[:, None].repeat(1, 64).requires_grad_()
+    offsets = mmse_offsets(indices, torch.full((64,), 4.0))[:, 1]
+    pull = offsets[0].item()
+    assert (offsets / pull).tolist() == pytest.approx([1, 1, 0.25, 0, -0.5, -1, -1])
+    offsets.sum().backward()
+    assert (indices.grad[:, 1] / pull).tolist() == pytest.approx([0, 0, -1, 0, -1, 0, 0])

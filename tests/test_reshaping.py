@@ -137,6 +137,20 @@ def test_a_lean_loop_lends_its_convolutions_to_a_plain_one():
     )
 
 
+@torch.no_grad()
+def test_a_graph_keeps_its_straight_edges_when_it_loses_or_gains_diagonals():
+    image = tensor(photo(32, 32, "L"))[None]
+    bins = bins_of(lerag.compress(image, 10), [0], image.dtype)
+    shape = Architecture(1, 16, atoms=8, patch=8, graph_stages=1)
+    full = TrainedLoop(shape, False)
+    straight = reshaped(full, replace(shape, neighbours=4), None)
+    expected = straight(bins).planes
+    assert not torch.allclose(full(bins).planes, expected, atol=1e-3)
+    for loop in full, reshaped(straight, shape, None):
+        loop.stages[0].graph.settings.bias[32:64] = -1000
+        torch.testing.assert_close(loop(bins).planes, expected)
+
+
 @pytest.mark.parametrize("guided", [False, True])
 @torch.no_grad()
 def test_what_a_frugal_loop_does_without_begins_silent(guided):

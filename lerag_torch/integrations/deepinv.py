@@ -3,7 +3,6 @@
 from typing import Any
 
 import deepinv
-import torch
 from torch import Tensor
 
 from ..jpeg.coefficients import JpegCoefficients, bins_of, ratio_of
@@ -75,7 +74,7 @@ class JPEG(deepinv.physics.Physics):  # type: ignore[misc]
             plane = fit(plane, int(BLOCK * rows * ratio[0]), int(BLOCK * columns * ratio[1]))
             projected = match_means(plane, bins.project(downsample(plane, ratio)), ratio)
             planes.append(fit(projected, *jpeg.size))
-        return from_components(torch.cat(planes, 1), jpeg.colour_space)
+        return from_components(planes, jpeg.colour_space)
 
     def prox_l2(self, z: Tensor, y: Tensor, gamma: object, **_: Any) -> Tensor:
         """`project`, whatever `gamma` is: the data are a constraint, and have no noise to weigh."""

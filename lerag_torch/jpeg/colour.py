@@ -1,7 +1,11 @@
 """libjpeg's colour conversions. Components are in gray levels after the shift by -128."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
+
+from ..support.buffers import constant, reuse
 
 _RED, _GREEN, _BLUE = 0.299, 0.587, 0.114
 _CB_RANGE, _CR_RANGE = 2 * (1 - _BLUE), 2 * (1 - _RED)
@@ -23,21 +27,35 @@ def component_changes(levels: Tensor) -> Tensor:
 
 def pixel_changes(changes: Tensor) -> Tensor:
     """The inverse of `component_changes`, for colour."""
-    return torch.stack(_to_rgb(*changes.unbind(1)), 1)
+    return _to_rgb(*changes.split(1, 1))
 
 
-def _to_rgb(luma: Tensor, cb: Tensor, cr: Tensor) -> list[Tensor]:
-    green = luma.sub(cr, alpha=_RED * _CR_RANGE / _GREEN).sub_(cb, alpha=_BLUE * _CB_RANGE / _GREEN)
-    return [luma.add(cr, alpha=_CR_RANGE), green, luma.add(cb, alpha=_CB_RANGE)]
+def _chroma_gains(_: int, like: Tensor) -> Tensor:
+    """(2, 3, 1, 1): what Cb and Cr each add to red, green and blue."""
+    by_cb = [0.0, -_BLUE * _CB_RANGE / _GREEN, _CB_RANGE]
+    by_cr = [_CR_RANGE, -_RED * _CR_RANGE / _GREEN, 0.0]
+    return like.new_tensor([by_cb, by_cr])[..., None, None]
 
 
-def from_components(components: Tensor, colour_space: str) -> Tensor:
-    """Components (B, C, H, W) to gray, RGB or CMYK inks, nominally in [0, 1] but not clamped."""
+def _to_rgb(luma: Tensor, cb: Tensor, cr: Tensor) -> Tensor:
+    by_cb, by_cr = constant(_chroma_gains, 3, luma)
+    levels = torch.addcmul(luma, cr, by_cr)
+    return torch.addcmul(levels, cb, by_cb, out=reuse(levels))
+
+
+def from_components(components: Tensor | Sequence[Tensor], colour_space: str) -> Tensor:
+    """Components to gray, RGB or CMYK inks, nominally in [0, 1] but not clamped.
+
+    They come as (B, C, H, W), or as C of (B, 1, H, W).
+    """
+    planes = components.split(1, 1) if isinstance(components, Tensor) else components
     if colour_space in ("YCbCr", "YCCK"):
-        luma, cb, cr, *black = components.unbind(1)
-        values = torch.stack([*_to_rgb(luma, cb, cr), *black], 1).add_(128).div_(255)
+        luma, cb, cr, *black = planes
+        values = _to_rgb(luma + 128, cb, cr)
+        values = torch.cat([values, black[0] + 128], 1) if black else values
     else:
-        values = (components + 128).div_(255)
+        values = (planes[0] if len(planes) == 1 else torch.cat(list(planes), 1)) + 128
+    values = values.div_(255)
     # Adobe stores inks inverted, and Pillow reads every four-component file that way.
     # YCCK's own inversion of the three colours cancels it.
     if colour_space == "CMYK":

@@ -34,7 +34,7 @@ def hard_decode(jpeg: JpegCoefficients, upsampler: str | Tensor = "bilinear") ->
                 upsampler, interpolate(samples, ratio, "nearest")
             )
         planes.append(fit(full, *jpeg.size))
-    return from_components(torch.cat(planes, 1), jpeg.colour_space).clamp(0, 1)
+    return from_components(planes, jpeg.colour_space).clamp(0, 1)
 
 
 def bin_centres(jpeg: JpegCoefficients, dtype: torch.dtype = torch.float32) -> Tensor:

@@ -73,8 +73,8 @@ def restore_components(
 
 def to_image(jpeg: JpegCoefficients, components: Sequence[Component]) -> Tensor:
     """Gray, RGB or CMYK in [0, 1], before orientation."""
-    stacked = torch.cat([fit(component.full, *jpeg.size) for component in components], 1)
-    return from_components(stacked, jpeg.colour_space).clamp_(0, 1)
+    planes = [fit(component.full, *jpeg.size) for component in components]
+    return from_components(planes, jpeg.colour_space).clamp_(0, 1)
 
 
 def _over_views(

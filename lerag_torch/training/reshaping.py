@@ -5,6 +5,7 @@ from typing import cast
 
 import torch.nn.functional as F
 
+from ..model.layers.cells import CELL_AREA
 from ..model.layers.trained_stage import TrainedStage
 from ..model.presets.architecture import Architecture
 from ..model.presets.trained import TrainedLoop
@@ -20,9 +21,14 @@ def load_what_fits(new: TrainedLoop, old: TrainedLoop) -> None:
     # The signs come first. A negative width cuts them off.
     signs = new.read_indices.in_features - old.read_indices.in_features
     tensors["read_indices.weight"] = F.pad(tensors["read_indices.weight"], (signs, 0))
+    shares_channels = old.architecture.channels == new.architecture.channels
     for name, tensor in new.state_dict().items():
         if name in tensors and tensors[name].shape == tensor.shape:
             tensor.copy_(tensors[name])
+        elif name in tensors and ".graph.settings." in name and shares_channels:
+            # The straight edges come first, and lambda_2 last.
+            for rows in slice(2 * CELL_AREA), slice(-CELL_AREA, None):
+                tensor[rows] = tensors[name][rows]
         elif old.architecture.frugal and (".read_offsets." in name or ".nudge." in name):
             tensor.zero_()
 

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...jpeg.sampling import Ratio, downsample, interpolate
+from ...support.buffers import reuse
 
 # Pure blue has this luma. A colour that is nearer to black or white cannot be fully saturated.
 _FULL_ROOM = 29.0
@@ -33,11 +34,15 @@ def upsample_within_gamut(
         - luma: (B, 1, H, W); coarse_luma: (B, 1, h, w)
     """
     intercepts = torch.addcmul(samples, slopes, coarse_luma, value=-1)
-    planes = torch.addcmul(interpolate(intercepts, ratio), interpolate(slopes, ratio), luma)
+    planes = interpolate(intercepts, ratio)
+    planes = torch.addcmul(planes, interpolate(slopes, ratio), luma, out=reuse(planes))
     if not all(float(side).is_integer() for side in ratio):
         return planes  # Samples share pixels, so they cannot be dealt out one by one.
-    room = (127.5 - (luma + 0.5).abs()).clamp(0.0, _FULL_ROOM) + interpolate(slack, ratio)
-    shares = room / interpolate(downsample(room, ratio), ratio, "nearest")
-    planes = planes * shares
+    room = 127.5 - (luma + 0.5).abs_()
+    room = torch.clamp(room, 0.0, _FULL_ROOM, out=reuse(room))
+    room = torch.add(room, interpolate(slack, ratio), out=reuse(room))
+    mean_room = interpolate(downsample(room, ratio), ratio, "nearest")
+    shares = torch.div(room, mean_room, out=reuse(room))
+    planes = torch.mul(planes, shares, out=reuse(planes))
     shortfall = interpolate(samples - downsample(planes, ratio), ratio, "nearest")
-    return torch.addcmul(planes, shortfall, shares)
+    return torch.addcmul(planes, shortfall, shares, out=reuse(planes))

@@ -21,7 +21,7 @@ from ...support.products import product
 from ..loop import Estimate
 from ..presets.architecture import Architecture
 from ..priors.graph import grid_distances
-from ..priors.grid_graph import DIRECTIONS, FAR, edge_weights, lerag_step, lerag_step_in_place
+from ..priors.grid_graph import FAR, edge_weights, lerag_step, lerag_step_in_place
 from ..priors.similar_graph import WINDOW, random_walk_laplacian
 from .cells import (
     CELL,
@@ -77,10 +77,10 @@ def grids(estimate: TrainedEstimate) -> list[tuple[Tensor, int, int]]:
 class TrainedGraphStep(nn.Module):
     """One LERaG step, with each edge's cut-off and each pixel's lambda_2 set by the state."""
 
-    def __init__(self, channels: int, planes: int, piecewise: bool) -> None:
+    def __init__(self, shape: Architecture, planes: int) -> None:
         super().__init__()
-        self.piecewise = piecewise
-        self.settings = linear(channels, (len(DIRECTIONS) + 1) * CELL_AREA, gain=0.3)
+        self.piecewise, self.directions = shape.frugal, shape.neighbours // 2
+        self.settings = linear(shape.channels, (self.directions + 1) * CELL_AREA, gain=0.3)
         self.log_precision = nn.Parameter(torch.zeros(planes, 1, 1))
         with torch.no_grad():
             self.settings.bias[-CELL_AREA:] = -2
@@ -88,7 +88,7 @@ class TrainedGraphStep(nn.Module):
     def forward(
         self, planes: Tensor, guide: Tensor | None, state: Tensor, extent: Extent | None
     ) -> Tensor:
-        cutoffs, strength = cells_to_planes(self.settings(state)).split(len(DIRECTIONS), 1)
+        cutoffs, strength = cells_to_planes(self.settings(state)).split(self.directions, 1)
         features = planes if guide is None else torch.cat([planes, guide], 1)
         features = features * self.log_precision.exp()
         if extent is not None:
@@ -145,7 +145,7 @@ class TrainedStage(nn.Module):
         self.sparse = TrainedSparseStep(shape, planes, guided, lead) if shape.sparse else None
         self.graph = None
         if shape.has_graph(number):
-            self.graph = TrainedGraphStep(shape.channels, planes + guided, shape.frugal)
+            self.graph = TrainedGraphStep(shape, planes + guided)
         self.read_offsets = linear(64 * planes, 4 * shape.channels, gain=1.4)
         if shape.frugal:
             # Its bias stays, which tells each cell its place in the block.
@@ -211,7 +211,8 @@ class TrainedStage(nn.Module):
         if self.graph is not None:
             planes = self.graph(planes, guide, active, estimate.bins.extent)
         # The source had no pixel outside 8 bits, which says much about black-on-white text.
-        planes = planes.maximum(-128 / estimate.unit).minimum(127 / estimate.unit)
+        planes = planes.maximum(-128 / estimate.unit)
+        planes = torch.minimum(planes, 127 / estimate.unit, out=reuse(planes))
         gain = read_blocks(active, self.bin_gain.weight, self.bin_gain.bias)
         gain = gain.unflatten(-1, (-1, 64)).movedim(3, 1)
         width: Tensor | float = HALF_WIDTH

@@ -10,6 +10,7 @@ class Architecture:
     Attributes:
         graph_stages: how many stages have a graph step, counted from the last backwards.
         graph_gap: the number of one of those that goes without it after all, counted from 0.
+        neighbours: how many pixels that graph joins each to, 4 or 8.
         context: the channels of a branch on the grid of blocks, by which each stage sees further.
         similar: how many graphs of similar cells each stage has.
         mapped: a grid-free loop reads the damage map, and sets the width of its own limits.
@@ -38,6 +39,7 @@ class Architecture:
     rank: int = 0
     frugal: bool = False
     reads_signs: bool = True
+    neighbours: int = 8
 
     def has_graph(self, stage: int) -> bool:
         """Whether the stage of this number has a graph step."""

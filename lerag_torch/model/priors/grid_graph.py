@@ -1,4 +1,4 @@
-"""LERaG on one sparse graph over the whole image, joining each pixel to its 8 neighbours.
+"""LERaG on one sparse graph over the whole image, joining each pixel to its 4 or 8 neighbours.
 
 Planes are flattened and framed with zeros, so that a neighbour is a plain 1-D slice. Both eager
 and compiled kernels then run over contiguous memory, without masks.
@@ -15,6 +15,7 @@ from torch import Tensor
 from ...support.buffers import is_transformed, stored
 
 # (down, across) for half of the neighbours; each edge also serves the opposite direction.
+# A graph has the first two, or all four.
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 FAR = 1e4
 
@@ -26,8 +27,8 @@ def edge_weights(features: Tensor, cutoffs: Tensor, hard: bool = False) -> list[
 
     Shape:
         - features: (B, F, H, W)
-        - cutoffs: (B, 4, H, W), at the first pixel of each edge
-        - Output: 4 of (B, 1, W + 1 + H * W), after a frame of zeros
+        - cutoffs: (B, D, H, W), for D directions, at the first pixel of each edge
+        - Output: D of (B, 1, W + 1 + H * W), after a frame of zeros
     """
     width = features.shape[-1]
     frame = cutoffs.new_full((*cutoffs.shape[:2], width + 1), -FAR)
@@ -35,7 +36,7 @@ def edge_weights(features: Tensor, cutoffs: Tensor, hard: bool = False) -> list[
     # No edge reaches a frame that is this far from every pixel.
     framed = _framed(features.flatten(2), width, FAR)
     weights = []
-    for logit, offset in zip(logits.split(1, 1), _offsets(width), strict=True):
+    for logit, offset in zip(logits.split(1, 1), _offsets(width), strict=False):
         for step in _differences(framed, offset, width).split(1, 1):
             logit = torch.addcmul(logit, step, step, value=-1)
         weights.append(F.hardsigmoid(logit) if hard else logit.sigmoid_())
@@ -70,7 +71,7 @@ def lerag_step_in_place(
     features, signal = features.flatten(2), planes.flatten(2)
     degree, edges = torch.zeros_like(signal[:, :1]), []
     offsets = _offsets(planes.shape[3])
-    for logit, (_, across), ahead in zip(cutoffs.split(1, 1), DIRECTIONS, offsets, strict=True):
+    for logit, (_, across), ahead in zip(cutoffs.split(1, 1), DIRECTIONS, offsets, strict=False):
         if across:  # These edges would wrap around to another row.
             logit.select(3, -(across > 0)).fill_(-FAR)
         count = signal.shape[2] - ahead
@@ -111,7 +112,7 @@ class _Laplacian(torch.autograd.Function):
         # These cover the weights' share in the degree too.
         by_weight = [
             (_differences(one, offset, width) * _differences(other, offset, width)).sum(1, True)
-            for offset in _offsets(width)
+            for offset in _offsets(width)[: len(weights)]
         ]
         return _laplacian(gradient, degree, width, *weights), None, None, *by_weight
 
@@ -125,11 +126,11 @@ def _laplacian(signal: Tensor, degree: Tensor, width: int, *weights: Tensor) -> 
 
 
 def _neighbours(weights: Sequence[Tensor], width: int) -> list[tuple[Tensor, int]]:
-    """For all 8 neighbours: each pixel's weight towards it, and how far ahead it lies."""
+    """For all neighbours: each pixel's weight towards it, and how far ahead it lies."""
     size = weights[0].shape[2] - width - 1
     return [
         (weight.narrow(2, width + 1 - behind, size), ahead)
-        for weight, offset in zip(weights, _offsets(width), strict=True)
+        for weight, offset in zip(weights, _offsets(width), strict=False)
         for behind, ahead in ((0, offset), (offset, -offset))
     ]
 
@@ -149,8 +150,8 @@ def _framed(flat: Tensor, width: int, value: float = 0.0) -> Tensor:
 
 
 def _side_barriers(like: Tensor) -> Tensor:
-    """(4, 1, W): `-FAR` where a direction would wrap around to another row, else 0."""
+    """(D, 1, W): `-FAR` where a direction would wrap around to another row, else 0."""
     # Whole numbers, since FP16 cannot count past 2048.
     position = torch.arange(like.shape[3], device=like.device)
-    moved = torch.stack([position + across for _, across in DIRECTIONS])
+    moved = torch.stack([position + across for _, across in DIRECTIONS[: like.shape[1]]])
     return ((moved < 0) | (moved >= like.shape[3])).to(like.dtype)[:, None] * -FAR

@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...support.buffers import reuse
+
 
 def estimate_rates(indices: Tensor) -> Tensor:
     """Maximum-likelihood rates, (..., 1, 1, 64), from indices (..., rows, columns, 64).
@@ -31,4 +33,7 @@ def mmse_offsets(indices: Tensor, rates: Tensor) -> Tensor:
     pull = torch.where(rates < 0.1, rates / 12 - rates**3 / 720, closed_form)
     is_ac = torch.arange(64, device=indices.device) > 0
     # The pull fades near 0, where unrounded indices change sign.
-    return indices.sign() * F.hardtanh(indices.abs(), 0.0, 1.0) * -(pull * is_ac)
+    signs = F.hardtanh(indices)
+    if indices.requires_grad:  # A gradient passes whole through a rounded index, and 0 is one.
+        signs = signs.where(indices != 0, 0.0)
+    return torch.mul(signs, -(pull * is_ac), out=reuse(signs))

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..layers.cells import CELL_AREA
 from ..loop import Loop
 from ..presets.architecture import Architecture
 from ..presets.paper import PaperLoop
@@ -56,6 +57,8 @@ def _architecture_in(state: Mapping[str, Tensor], loop: TrainedLoop) -> Architec
     stages = next(n for n in count() if f"stages.{n}.mix.weight" not in state)
     graphs = [n for n in range(stages) if f"stages.{n}.graph.log_precision" in state]
     first_graph, atoms = min(graphs, default=stages), length("stages.0.sparse.synthesis")
+    # A plane for each direction, and one for lambda_2.
+    directions = length(f"stages.{first_graph}.graph.settings.bias") // CELL_AREA - 1
     return replace(
         loop.architecture,
         stages=stages,
@@ -63,6 +66,7 @@ def _architecture_in(state: Mapping[str, Tensor], loop: TrainedLoop) -> Architec
         atoms=atoms // (1 + loop.guided) or loop.architecture.atoms,
         graph_stages=stages - first_graph,
         graph_gap=next((n for n in range(first_graph, stages) if n not in graphs), None),
+        neighbours=2 * directions if graphs else loop.architecture.neighbours,
         sparse=atoms > 0,
         context=length("stages.0.context.mix.weight"),
         similar=length("stages.0.similar.log_falloff"),
