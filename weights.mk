@@ -14,7 +14,7 @@ OPTIONS = train $(DATA)/train --validation $(DATA)/validation --threads 1 \
 TRAIN = $(LERAG) $(OPTIONS)
 
 FILES := balanced fast best paper estimator grid_free_balanced grid_free_fast solver texture
-STAGES := best_level fast_level fast_cooled paper_level estimator_tuned \
+STAGES := best_level fast_joint paper_level estimator_tuned \
     grid_free_balanced_level solver_level
 .PHONY: all dictionary $(STAGES) $(FILES)
 .DELETE_ON_ERROR:
@@ -22,7 +22,7 @@ STAGES := best_level fast_level fast_cooled paper_level estimator_tuned \
 all: dictionary $(FILES)
 
 start_best.safetensors teacher_best.safetensors: START := af2ab7f
-start_fast.safetensors: START := 473cf84
+start_fast.safetensors: START := 8c7d576
 start_texture.safetensors: START := 11a304b
 start_estimator.safetensors: START := 4eda723
 start_grid_free_%.safetensors: START := 4eda723
@@ -31,6 +31,9 @@ start_%.safetensors:
 
 teacher_%.safetensors:
 	$(SHOW) $(START):lerag_torch/weights/$*.safetensors > $@
+
+later_best.safetensors:
+	$(SHOW) 6287454:lerag_torch/weights/best.safetensors > $@
 
 start_balanced.safetensors:
 	$(SHOW) 6c8314d:starts/lean_balanced.safetensors > $@
@@ -73,8 +76,8 @@ grid_free_fast: start_grid_free_fast.safetensors teacher_fast.safetensors estima
 	    --estimator estimator_tuned.safetensors --learning-rate 0.001 --steps 8800 \
 	    --validate-every 800
 
-BEST = --init start_best.safetensors --part luma --encoders 0.1 --candidates 3 --batch 12 \
-    --crop 96 --learning-rate 0.0003 --seed 13 --compile --bfloat16 --validate-every 1000
+BEST = --init start_best.safetensors --reshape best --part luma --encoders 0.1 --candidates 3 \
+    --batch 12 --crop 96 --learning-rate 0.0003 --seed 13 --compile --bfloat16 --validate-every 1000
 
 # Its rate is level, so it can go on for any number of steps.
 best_level: start_best.safetensors
@@ -88,17 +91,12 @@ balanced: start_balanced.safetensors teacher_best.safetensors
 	    --candidates 3 --batch 8 --crop 96 --reuse 4 --learning-rate 0.0005 --seed 12 --compile \
 	    --steps 10400 --validate-every 800
 
-FAST = --init start_fast.safetensors --reshape fast --part joint --teacher teacher_best.safetensors \
-    --encoders 0.1 --candidates 2 --batch 12 --crop 96 --reuse 8 --learning-rate 0.001 --compile \
-    --seed 10
+fast_joint: start_fast.safetensors later_best.safetensors
+	$(TRAIN) --init $< --reshape fast --part joint --teacher later_best.safetensors --encoders 0.1 \
+	    --candidates 2 --batch 12 --crop 96 --reuse 8 --learning-rate 0.001 --seed 16 --compile \
+	    --bfloat16 --steps 16000 --validate-every 1000
 
-fast_level: start_fast.safetensors teacher_best.safetensors
-	$(TRAIN) $(FAST) --decay 0 --steps 7680 --validate-every 960
-
-fast_cooled: fast_level
-	$(TRAIN) $(FAST) --cool $<.safetensors.checkpoint --steps 3840 --validate-every 1920
-
-fast: fast_cooled
+fast: fast_joint
 	$(TRAIN) --init $<.safetensors --part chroma --encoders 0.1 --batch 12 --crop 48 \
 	    --learning-rate 0.0003 --steps 1500 --validate-every 1500
 

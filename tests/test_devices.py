@@ -28,7 +28,7 @@ def preset(request):
 def traceable(preset, iterations=1):
     small = {"fixed_steps": True, "iterations": iterations, "max_atoms": 3, "qp_steps": 2}
     model = lerag.LERaG.from_preset(preset, **(small if preset == "paper" else {}))
-    for loop in model.children():  # Further flips would only repeat the same code.
+    for loop in model.children():  # Further views would only repeat the same code.
         loop.views = loop.views[-1:]
     return model
 

@@ -7,7 +7,7 @@ from samples import photo, scene, tensor
 
 import lerag_torch as lerag
 from lerag_torch.jpeg.dct import block_dct
-from lerag_torch.model.loop import VIEWS
+from lerag_torch.model.views import FLIPS
 from lerag_torch.support.images import from_pillow
 from lerag_torch.training.crops import Crops
 from lerag_torch.training.decoder_task import DecoderTask
@@ -42,7 +42,7 @@ def test_each_batch_is_made_once_and_seen_in_different_mirrors(reuse):
     for batch, axes in task.uses:
         mirrors[batch].append(axes)
     assert task.made == len(mirrors) == 320 // reuse
-    assert all(each == list(VIEWS[:reuse]) for each in mirrors.values())
+    assert all(each == [view.axes for view in FLIPS[:reuse]] for each in mirrors.values())
     assert not lessons.kept
 
 
@@ -59,7 +59,7 @@ def test_a_mirrored_lesson_is_new_to_a_decoder_but_no_harder():
     lesson = DecoderTask(lerag.LERaG.from_preset("fast"), joint=True).lesson(
         crops(), 4, 32, random.Random(0)
     )
-    losses = [lesson(axes).item() for axes in VIEWS]
+    losses = [lesson(view.axes).item() for view in FLIPS]
     assert len(set(losses)) == 4 and max(losses) < 1.05 * min(losses)
 
 

@@ -13,9 +13,9 @@ from lerag_torch.jpeg.coefficients import bins_of
 from lerag_torch.jpeg.colour import to_components
 from lerag_torch.jpeg.encoder import SUBSAMPLINGS
 from lerag_torch.jpeg.hard_decoder import hard_decode
-from lerag_torch.model.loop import VIEWS
 from lerag_torch.model.presets import PRESETS
 from lerag_torch.model.priors.graph import REGULARISERS
+from lerag_torch.model.views import FLIPS, QUARTER_TURNS
 
 COLOUR, GRAY = tensor(photo(40, 48))[None], tensor(photo(40, 48, "L"))[None]
 every_preset = pytest.mark.parametrize("preset", PRESETS)
@@ -55,20 +55,43 @@ def test_the_returned_image_keeps_the_bins_of_subsampled_chroma(preset, subsampl
         assert steps_from_centres(plane, indices, tables).max() <= 0.5
 
 
-@pytest.mark.parametrize("axes", VIEWS[1:])
-def test_flipped_bins_are_those_of_the_flipped_image(axes):
-    jpeg, flipped = (lerag.compress(each, 30) for each in (GRAY, GRAY.flip(axes)))
-    bins = bins_of(jpeg, [0], torch.float32).flipped(axes)
-    assert torch.equal(bins.indices, bins_of(flipped, [0], torch.float32).indices)
+@pytest.mark.parametrize("view", FLIPS[1:] + QUARTER_TURNS[1::2])
+def test_the_bins_of_a_view_are_those_of_the_image_in_it(view):
+    bins = bins_of(lerag.compress(GRAY, 30), [0], torch.float64)
+    torch.testing.assert_close(view.bins(bins).pixels(), view.planes(bins.pixels()))
+    assert torch.equal(view.bins(bins).indices.abs().sum(), bins.indices.abs().sum())
+    assert torch.equal(view.undone(view.planes(GRAY)), GRAY)
+
+
+def test_quarter_turns_are_those_of_torch():
+    for turns, view in enumerate(QUARTER_TURNS):
+        assert torch.equal(view.planes(GRAY), GRAY.rot90(-turns, (2, 3)))
 
 
 @torch.no_grad()
-def test_all_four_views_give_the_same_picture_in_a_mirror():
+def test_all_four_flips_give_the_same_picture_in_a_mirror():
     model, jpeg = lerag.LERaG.from_preset("best"), lerag.compress(COLOUR[..., :32, :], 20)
-    model.luma.views = model.chroma.views
+    model.luma.views = model.chroma.views = FLIPS
     signs = (-1.0) ** torch.arange(8)
     mirrored = replace(jpeg, indices=tuple(each.flip(2) * signs for each in jpeg.indices))
     torch.testing.assert_close(model(mirrored).flip(3), model(jpeg), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("subsampling", ["4:2:0", "4:2:2"])
+@torch.no_grad()
+def test_all_four_turns_give_the_same_picture_on_its_side(subsampling):
+    model = lerag.LERaG.from_preset("best")
+    model.luma.views = model.chroma.views = QUARTER_TURNS
+    jpeg = lerag.compress(COLOUR[..., :32, :], 20, subsampling=subsampling)
+    signs = (-1.0) ** torch.arange(8)
+    turned = replace(
+        jpeg,
+        indices=tuple(each.flip(1).transpose(1, 2).mT * signs for each in jpeg.indices),
+        tables=tuple(each.mT for each in jpeg.tables),
+        sampling=tuple(each[::-1] for each in jpeg.sampling),
+        size=jpeg.size[::-1],
+    )
+    torch.testing.assert_close(model(turned).rot90(1, (2, 3)), model(jpeg), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("quality", [10, 40])

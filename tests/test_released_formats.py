@@ -11,6 +11,7 @@ from samples import photo
 import lerag_torch as lerag
 from lerag_torch.cli.main import main
 from lerag_torch.model.storage.files import SHIPPED
+from lerag_torch.model.views import FLIPS
 from lerag_torch.training.checkpoint import load_checkpoint
 
 FILES = Path(__file__).with_name("format_1")
@@ -54,6 +55,13 @@ def test_a_state_dict_of_today_loads_after_an_older_one(saved, preset):
     for loop, expected in zip(model.children(), new.children(), strict=True):
         assert loop.architecture.frugal == expected.architecture.frugal
         torch.testing.assert_close(loop.state_dict(), expected.state_dict())
+
+
+def test_weights_that_never_met_a_transposed_table_are_not_turned_in_best():
+    model = lerag.LERaG.from_preset("best")
+    assert model.luma.views[1].transposed
+    model.load_state_dict(lerag.LERaG.from_preset("balanced").state_dict())
+    assert (model.luma.views, model.chroma.views) == (FLIPS[:2], FLIPS)
 
 
 def test_a_state_dict_of_paper_loads_into_the_preset_of_today():

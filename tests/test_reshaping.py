@@ -16,9 +16,9 @@ from lerag_torch.jpeg.coefficients import bins_of
 from lerag_torch.model.estimator import Estimator
 from lerag_torch.model.layers.cells import Mixer
 from lerag_torch.model.layers.trained_stage import BlockContext
-from lerag_torch.model.loop import VIEWS
 from lerag_torch.model.presets.architecture import Architecture
 from lerag_torch.model.presets.trained import TrainedLoop
+from lerag_torch.model.views import FLIPS
 from lerag_torch.support.images import to_8_bits
 from lerag_torch.training.crops import Crops
 from lerag_torch.training.decoder_task import DecoderTask
@@ -191,11 +191,11 @@ def test_a_pupil_that_agrees_with_its_teacher_keeps_a_fifth_of_its_error():
 
 def test_a_teacher_shows_one_of_its_views_at_a_time():
     teacher, shown = lerag.LERaG.from_preset("fast"), []
-    teacher.luma.views = VIEWS
+    teacher.luma.views = FLIPS
     teacher.luma.register_forward_pre_hook(lambda loop, _: shown.append(loop.views))
     task = DecoderTask(lerag.LERaG.from_preset("fast"), teacher=teacher)
     crops, rng = Crops([to_8_bits(tensor(photo(mode="L")))], 0), random.Random(0)
     for _ in range(20):
         task.lesson(crops, 1, 16, rng)(())
     assert len(shown) == 20
-    assert set(shown) == {(view,) for view in VIEWS}
+    assert set(shown) == {(view,) for view in FLIPS}

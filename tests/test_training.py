@@ -119,7 +119,7 @@ def test_reshaping_to_a_preset(capsys, monkeypatch):
     assert train("w", "--init", "best", "--reshape", "balanced", "--part", "luma", steps=1) == 0
     model = lerag.LERaG.from_weights("w")
     assert model.luma.architecture == ARCHITECTURES["balanced"][0]
-    assert model.chroma.architecture == replace(ARCHITECTURES["best"][1], views=1)
+    assert model.chroma.architecture == replace(ARCHITECTURES["best"][1], views=1, turned=False)
     assert len(model.luma.views) == 1
     assert train("narrow", "--init", "balanced", "--reshape", "fast") == 1
     assert "balanced: its luma has" in capsys.readouterr().err

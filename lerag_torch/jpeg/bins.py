@@ -45,6 +45,14 @@ class Bins(NamedTuple):
         order = frequency[:, None] * axes.count(2) + frequency * axes.count(3)
         return Bins(self.indices.flip(axes) * (1 - 2 * order.remainder(2).flatten()), self.steps)
 
+    def transposed(self) -> "Bins":
+        """The bins of `pixels().mT`."""
+        indices, steps = (
+            each.unflatten(4, (BLOCK, BLOCK)).permute(0, 1, 3, 2, 5, 4).flatten(4)
+            for each in (self.indices, self.steps)
+        )
+        return Bins(indices, steps)
+
     def coarseness(self) -> Tensor:
         """The mean of each table's 3x3 lowest-frequency steps, as (B, P, 1, 1)."""
         return self.steps.unflatten(-1, (8, 8))[..., :3, :3].mean((-2, -1))

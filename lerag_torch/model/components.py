@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..jpeg.bins import Bins
 from ..jpeg.coefficients import JpegCoefficients, bins_of, cositing_of, largest_factors, ratio_of
 from ..jpeg.colour import from_components
 from ..jpeg.dct import BLOCK
@@ -16,6 +15,7 @@ from ..jpeg.sampling import FULL, downsample, fit, upsample
 from ..jpeg.siting import shift_half_pixel
 from .loop import Loop, full_precision
 from .texture import Grain, textured
+from .views import View
 
 # Laplacian rates of the whole file, by component.
 Rates = dict[int, Tensor]
@@ -77,28 +77,22 @@ def to_image(jpeg: JpegCoefficients, components: Sequence[Component]) -> Tensor:
     return from_components(planes, jpeg.colour_space).clamp_(0, 1)
 
 
-def _over_views(
-    loop: Loop, restore: Callable[..., list[Tensor]], bins: Bins, *guides: Tensor
-) -> list[Tensor]:
+def _over_views(loop: Loop, restore: Callable[[View], list[Tensor]]) -> list[Tensor]:
     """The mean over the loop's views. Bins are convex, so it lies inside them as each view does."""
-
-    def through(axes: tuple[int, ...]) -> list[Tensor]:
-        if not axes:
-            return restore(bins, *guides)
-        flipped = restore(bins.flipped(axes), *(guide.flip(axes) for guide in guides))
-        return [each.flip(axes) for each in flipped]
-
-    views = [through(axes) for axes in loop.views]
+    views = [[view.undone(each) for each in restore(view)] for view in loop.views]
     if len(views) == 1:
         return views[0]
     return [torch.stack(each).mean(0) for each in zip(*views, strict=True)]
 
 
 def _restore_alone(loop: Loop, jpeg: JpegCoefficients, component: int, rates: Rates) -> Component:
-    def restore(bins: Bins) -> list[Tensor]:
-        return [edged(loop(bins, None, rates.get(component)).gray_levels(), bins.extent)]
+    bins = bins_of(jpeg, [component], loop.dtype)
 
-    (samples,) = _over_views(loop, restore, bins_of(jpeg, [component], loop.dtype))
+    def restore(view: View) -> list[Tensor]:
+        estimate = loop(view.bins(bins), None, rates.get(component))
+        return [edged(estimate.gray_levels(), estimate.bins.extent)]
+
+    (samples,) = _over_views(loop, restore)
     return Component(samples[:, 0], upsample(samples, ratio_of(jpeg, component)))
 
 
@@ -127,11 +121,13 @@ def _restore_chroma(
     # The loop takes chroma to be centred, so it works in a frame where it is.
     luma = shift_half_pixel(luma, cositing_of(jpeg), forwards=True)
     pair_rates = torch.cat([rates[each] for each in pair], 1) if pair[0] in rates else None
+    guide = fit(downsample(luma, ratio), rows, columns)
 
-    def restore(bins: Bins, luma: Tensor) -> list[Tensor]:
-        estimate = loop(bins, fit(downsample(luma, ratio), rows, columns), pair_rates)
-        return [estimate.gray_levels(), loop.upsample(estimate, luma, ratio)]
+    def restore(view: View) -> list[Tensor]:
+        estimate = loop(view.bins(bins), view.planes(guide), pair_rates)
+        full = loop.upsample(estimate, view.planes(luma), view.ratio(ratio))
+        return [estimate.gray_levels(), full]
 
-    samples, full = _over_views(loop, restore, bins, luma)
+    samples, full = _over_views(loop, restore)
     full = shift_half_pixel(full, cositing_of(jpeg), forwards=False)
     return [Component(samples[:, each - 1], full[:, each - 1 : each]) for each in group]

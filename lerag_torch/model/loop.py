@@ -11,12 +11,10 @@ from torch.utils.checkpoint import checkpoint
 from ..jpeg.bins import Bins
 from ..jpeg.sampling import Ratio, upsample
 from ..support.buffers import is_transformed, without_autocast
+from .views import View
 
 T = TypeVar("T")
 Memory = TypeVar("Memory")
-
-# The axes of (B, P, H, W) along which each view is flipped.
-VIEWS: tuple[tuple[int, ...], ...] = ((), (2, 3), (2,), (3,))
 
 
 class Estimate(NamedTuple, Generic[Memory]):
@@ -70,7 +68,7 @@ class Loop(nn.Module):
         period: tiles must start on a multiple of this many samples.
         checkpointing: keep one iteration's activations at a time when training.
         mixed: keep the state, though never the pixels, in bfloat16. Only for training.
-        views: the flips of the planes that are each restored, and then averaged.
+        views: the flips or turns of the planes that are each restored, and then averaged.
     """
 
     tolerance = 0.0
@@ -78,7 +76,7 @@ class Loop(nn.Module):
     period = 8
     checkpointing = True
     mixed = False
-    views = VIEWS[:1]
+    views: tuple[View, ...] = (View(),)
 
     def __init__(self) -> None:
         super().__init__()

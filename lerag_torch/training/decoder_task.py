@@ -11,6 +11,7 @@ from ..jpeg.encoder import SUBSAMPLINGS, compress
 from ..jpeg.sampling import fit, interpolate
 from ..model.components import restore_components
 from ..model.decoder import LERaG
+from ..model.views import View
 from .crops import Crops
 from .encoders import random_compress, with_real_encoders
 from .lessons import Lesson, Task
@@ -61,7 +62,7 @@ class DecoderTask(Task):
         parts = [0] * with_luma + [1] * crops.colour
 
         def loss(axes: tuple[int, ...]) -> Tensor:
-            with seen_as(self.model, axes, axes):
+            with seen_as(self.model, View(axes), View(axes)):
                 restored = _planes(self.model, jpeg, with_luma)
             costs = [_cost(part, jpeg, images, restored, plain, taught) for part in parts]
             return torch.stack(costs).sum()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..model.loop import VIEWS
+from ..model.views import FLIPS
 from .crops import Crops
 from .recipe import Recipe
 
@@ -81,7 +81,8 @@ class Lessons:
         lessons = self.kept.pop(number, None) or self._made(number)
         if use + 1 < self.recipe.reuse:
             self.kept[number] = lessons
-        return torch.stack([lesson(VIEWS[use % len(VIEWS)]) for lesson in lessons]).mean()
+        axes = FLIPS[use % len(FLIPS)].axes
+        return torch.stack([lesson(axes) for lesson in lessons]).mean()
 
     def _made(self, number: int) -> list[Lesson]:
         recipe = self.recipe

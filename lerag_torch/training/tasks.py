@@ -12,7 +12,6 @@ from ..model.compilation import compile_loop
 from ..model.decoder import LERaG
 from ..model.estimator import Estimator
 from ..model.grid_free import GridFree
-from ..model.loop import VIEWS
 from ..model.presets import PRESETS
 from ..model.presets.architecture import ARCHITECTURES, GRID_FREE_ARCHITECTURES, Architecture
 from ..model.presets.paper import PaperLoop
@@ -22,6 +21,7 @@ from ..model.presets.trained import TrainedLoop
 from ..model.solver import Solver
 from ..model.storage import files
 from ..model.texture import Texture
+from ..model.views import View
 from .crops import Crops
 from .decoder_task import DecoderTask
 from .encoders import random_compress
@@ -72,7 +72,7 @@ def prepare(
         task = DecoderTask(LERaG(luma, chroma), recipe.encoders, teacher, recipe.part == "joint")
     task.model.requires_grad_(False).to(device)
     for loop in (luma, chroma):
-        loop.checkpointing, loop.views, loop.mixed = False, VIEWS[:1], mixed
+        loop.checkpointing, loop.views, loop.mixed = False, (View(),), mixed
         if compiled:
             compile_loop(loop, any_size=False)
     names = PARTS if "joint" in crops else crops
@@ -119,7 +119,7 @@ def _initial_loop(recipe: Recipe, part: str, crops: dict[str, Crops]) -> Trained
         if recipe.reshape:
             shape = shapes[recipe.reshape][PARTS.index(part)]
             if part not in recipe.loops:  # Views are all that can change without training.
-                shape = replace(loop.architecture, views=shape.views)
+                shape = replace(loop.architecture, views=shape.views, turned=shape.turned)
             loop = reshaped(loop, shape, lambda: _samples(crops.get(part) or crops["joint"], part))
         return deepened(loop, stages) if stages else loop
     except ValueError as error:

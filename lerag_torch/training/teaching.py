@@ -8,6 +8,7 @@ import torch
 from PIL import Image
 
 from ..model.decoder import LERaG
+from ..model.views import View
 from ..reading.jpeg.reader import read_jpeg
 from ..support.images import from_pillow, to_8_bits, to_pillow
 from .saves import Saved
@@ -17,7 +18,7 @@ TEACHER_SHARE = 0.8
 
 
 @contextmanager
-def seen_as(model: LERaG, luma: tuple[int, ...], chroma: tuple[int, ...]) -> Iterator[None]:
+def seen_as(model: LERaG, luma: View, chroma: View) -> Iterator[None]:
     """Give each loop just this one view."""
     views = model.luma.views, model.chroma.views
     model.luma.views, model.chroma.views = (luma,), (chroma,)

@@ -20,6 +20,7 @@ class Architecture:
             logarithms and edge weights are piecewise linear. Those earn least for their time.
         reads_signs: the first state reads the signs of the indices, and not only their sizes.
         views: how many flips of the planes are restored and averaged, from 1 to 4.
+        turned: those views are quarter turns, and not flips.
         restrained: chroma has a layer that holds its upsampling back.
     """
 
@@ -40,6 +41,7 @@ class Architecture:
     frugal: bool = False
     reads_signs: bool = True
     neighbours: int = 8
+    turned: bool = False
 
     def has_graph(self, stage: int) -> bool:
         """Whether the stage of this number has a graph step."""
@@ -59,12 +61,12 @@ _FAST = replace(_SMALL, frugal=True, reads_signs=False)
 # Luma and chroma of each trained preset.
 ARCHITECTURES = {
     "best": (
-        replace(_LUMA, stages=6, graph_stages=5, views=3, context=128, similar=2),
-        replace(_CHROMA, views=4, context=128, similar=2),
+        replace(_LUMA, stages=6, graph_stages=5, views=2, turned=True, context=128, similar=2),
+        replace(_CHROMA, views=4, turned=True, context=128, similar=2),
     ),
     "balanced": (replace(_LUMA, atoms=96, graph_gap=2, rank=48, frugal=True), _CHROMA),
     "fast": (
-        replace(_FAST, rank=24),
+        replace(_FAST, rank=24, neighbours=4),
         replace(_FAST, stages=1, atoms=32, graph_stages=0, restrained=True, rank=16),
     ),
 }

@@ -27,9 +27,10 @@ from ..layers.chroma import near_colour, upsample_within_gamut
 from ..layers.ramps import trust_in_check, trust_in_move
 from ..layers.slopes import confirmed_share, guided_upsample, local_slope
 from ..layers.trained_stage import TrainedEstimate, TrainedMemory, TrainedStage
-from ..loop import VIEWS, Estimate, Loop, Stage
+from ..loop import Estimate, Loop, Stage
 from ..priors.laplacian import mmse_offsets
 from ..priors.similar_graph import WINDOW
+from ..views import FLIPS, QUARTER_TURNS
 from .architecture import Architecture
 
 # Quantization noise grows about as coarseness^0.7, so these units make it alike for all tables.
@@ -47,7 +48,7 @@ class TrainedLoop(Loop):
     def __init__(self, architecture: Architecture, guided: bool) -> None:
         super().__init__()
         self.architecture, self.guided = architecture, guided
-        self.views = VIEWS[: architecture.views]
+        self.views = (QUARTER_TURNS if architecture.turned else FLIPS)[: architecture.views]
         if guided:
             self.reach = min(_REACH_PER_STAGE * architecture.stages, Loop.reach)
         if architecture.similar:

@@ -70,6 +70,8 @@ def _architecture_in(state: Mapping[str, Tensor], loop: TrainedLoop) -> Architec
         sparse=atoms > 0,
         context=length("stages.0.context.mix.weight"),
         similar=length("stages.0.similar.log_falloff"),
+        # Loops from before those graphs have never met a transposed table.
+        turned=loop.architecture.turned and "stages.0.similar.log_falloff" in state,
         restrained="restraint.weight" in state,
         mapped="read_map.weight" in state,
         polish=length("polish.read.weight"),
@@ -88,7 +90,7 @@ def _rebuild(loop: TrainedLoop, shape: Architecture) -> None:
         if name in old and old[name].shape == parameter.shape:
             owner, _, attribute = name.rpartition(".")
             setattr(new.get_submodule(owner), attribute, old[name])
-    if shape.views != loop.architecture.views:
+    if (shape.views, shape.turned) != (loop.architecture.views, loop.architecture.turned):
         loop.views = new.views
     loop.architecture, loop.reach, loop.period = shape, new.reach, new.period
     children = dict(new.train(loop.training).named_children())
