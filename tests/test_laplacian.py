@@ -44,3 +44,11 @@ def test_the_pull_fades_near_zero_and_takes_no_gradient_from_a_rounded_index():
     assert (offsets / pull).tolist() == pytest.approx([1, 1, 0.25, 0, -0.5, -1, -1])
     offsets.sum().backward()
     assert (indices.grad[:, 1] / pull).tolist() == pytest.approx([0, 0, -1, 0, -1, 0, 0])
+
+
+@pytest.mark.parametrize("gradients", [False, True])
+def test_indices_broadcast_against_rates(gradients):
+    indices, rates = torch.arange(-3.0, 4.0)[:, None], torch.linspace(0.5, 8, 128).view(2, 1, 64)
+    with torch.set_grad_enabled(gradients):
+        offsets = mmse_offsets(indices, rates)
+    assert torch.equal(offsets, mmse_offsets(indices.repeat(2, 1, 64), rates))

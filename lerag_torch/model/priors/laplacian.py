@@ -32,8 +32,9 @@ def mmse_offsets(indices: Tensor, rates: Tensor) -> Tensor:
     closed_form = 0.5 - 1 / safe + 1 / torch.expm1(safe)
     pull = torch.where(rates < 0.1, rates / 12 - rates**3 / 720, closed_form)
     is_ac = torch.arange(64, device=indices.device) > 0
+    indices, pull = torch.broadcast_tensors(indices, -(pull * is_ac))
     # The pull fades near 0, where unrounded indices change sign.
     signs = F.hardtanh(indices)
     if indices.requires_grad:  # A gradient passes whole through a rounded index, and 0 is one.
         signs = signs.where(indices != 0, 0.0)
-    return torch.mul(signs, -(pull * is_ac), out=reuse(signs))
+    return torch.mul(signs, pull, out=reuse(signs))
