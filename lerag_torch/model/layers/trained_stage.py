@@ -83,7 +83,8 @@ class TrainedGraphStep(nn.Module):
         self.settings = linear(shape.channels, (self.directions + 1) * CELL_AREA, gain=0.3)
         self.log_precision = nn.Parameter(torch.zeros(planes, 1, 1))
         with torch.no_grad():
-            self.settings.bias[-CELL_AREA:] = -2
+            # Without diagonals, it takes about four times the lambda_2 to smooth as much.
+            self.settings.bias[-CELL_AREA:] = -2 if shape.neighbours == 8 else 0
 
     def forward(
         self, planes: Tensor, guide: Tensor | None, state: Tensor, extent: Extent | None
