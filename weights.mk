@@ -14,7 +14,7 @@ OPTIONS = train $(DATA)/train --validation $(DATA)/validation --threads 1 \
 TRAIN = $(LERAG) $(OPTIONS)
 
 FILES := balanced fast best paper estimator grid_free_balanced grid_free_fast solver texture
-STAGES := best_level fast_joint paper_level estimator_tuned \
+STAGES := best_level best_onward fast_joint paper_level estimator_tuned \
     grid_free_balanced_level solver_level
 .PHONY: all dictionary $(STAGES) $(FILES)
 .DELETE_ON_ERROR:
@@ -22,6 +22,7 @@ STAGES := best_level fast_joint paper_level estimator_tuned \
 all: dictionary $(FILES)
 
 start_best.safetensors teacher_best.safetensors: START := af2ab7f
+start_paper.safetensors: START := 4a6bff4
 start_fast.safetensors: START := 8c7d576
 start_texture.safetensors: START := 11a304b
 start_estimator.safetensors: START := 4eda723
@@ -35,6 +36,9 @@ teacher_%.safetensors:
 later_best.safetensors:
 	$(SHOW) 6287454:lerag_torch/weights/best.safetensors > $@
 
+shipped_best.safetensors:
+	$(SHOW) 4a6bff4:lerag_torch/weights/best.safetensors > $@
+
 start_balanced.safetensors:
 	$(SHOW) 6c8314d:starts/lean_balanced.safetensors > $@
 
@@ -42,14 +46,14 @@ dictionary: dictionary.safetensors
 dictionary.safetensors:
 	$(LERAG) train-dictionary $(DATA)/train --threads 1 -o $@
 
-PAPER = --model paper --init start_paper.safetensors --teacher teacher_balanced.safetensors \
-    --candidates 3 --batch 8 --crop 48 --learning-rate 0.0003
+PAPER = --model paper --init start_paper.safetensors --teacher shipped_best.safetensors \
+    --candidates 3 --batch 8 --crop 48 --learning-rate 0.0003 --seed 3
 
-paper_level: start_paper.safetensors teacher_balanced.safetensors
-	$(TRAIN) $(PAPER) --decay 0 --steps 4400 --validate-every 400
+paper_level: start_paper.safetensors shipped_best.safetensors
+	$(TRAIN) $(PAPER) --decay 0 --steps 3880 --validate-every 600
 
 paper: paper_level
-	$(TRAIN) $(PAPER) --cool $<.safetensors.checkpoint --steps 800 --validate-every 800
+	$(TRAIN) $(PAPER) --cool $<.safetensors.checkpoint --steps 1400 --validate-every 1400
 
 estimator_tuned: start_estimator.safetensors
 	$(TRAIN) --model estimator --init $< --batch 16 --crop 160 --learning-rate 0.0006 \
@@ -85,6 +89,12 @@ best_level: start_best.safetensors
 
 best: best_level
 	$(PAIR) $(OPTIONS) $(BEST) --cool $<.safetensors.checkpoint --steps 6000
+
+# Goes on from the shipped file. Nothing is shipped from it.
+best_onward: shipped_best.safetensors
+	$(TRAIN) --init $< --part luma --encoders 0.1 --candidates 3 --warped 0.15 --batch 10 \
+	    --crop 160 --learning-rate 0.00015 --seed 31 --compile --validate-every 200 --decay 0 \
+	    --steps 20000
 
 balanced: start_balanced.safetensors teacher_best.safetensors
 	$(TRAIN) --init $< --part luma --teacher teacher_best.safetensors --encoders 0.1 \

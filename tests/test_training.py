@@ -310,6 +310,16 @@ def test_random_encoders_cover_the_range_and_sometimes_zero_more():
     assert 0 < (jpeg.indices[0] != rounded).flatten(1).any(1).sum() < 30
 
 
+def test_a_share_of_the_tables_can_be_the_coarsest():
+    images = tensor(photo(8, 8, "L")).expand(400, -1, -1, -1)
+    usual, coarse = (
+        random_compress(images, "4:4:4", random.Random(0), coarse_share=share).tables[0][:, 0, 0]
+        for share in (0, 0.5)
+    )
+    # libjpeg's DC step is 89 at quality 9.
+    assert 0.3 < (coarse >= 89).float().mean() - (usual >= 89).float().mean() < 0.5
+
+
 def test_the_grid_free_restorer_learns_and_restore_takes_its_file(monkeypatch):
     monkeypatch.setattr("lerag_torch.training.grid_free_task._VALIDATION_BATCHES", 2)
     options = ("--model", "grid-free", "--preset", "fast")

@@ -37,9 +37,15 @@ class DecoderTask(Task):
     score_format = "gain {:.3f} dB"
 
     def __init__(
-        self, model: LERaG, real_share: float = 0, teacher: LERaG | None = None, joint: bool = False
+        self,
+        model: LERaG,
+        real_share: float = 0,
+        teacher: LERaG | None = None,
+        joint: bool = False,
+        coarse_share: float = 0,
     ) -> None:
         self.model, self.real_share, self.teacher, self.joint = model, real_share, teacher, joint
+        self.coarse_share = coarse_share
 
     def lesson(self, crops: Crops, count: int, side: int, rng: random.Random) -> Lesson:
         """Squared error on a fresh batch, each crop's relative to that of its plain decode.
@@ -52,7 +58,8 @@ class DecoderTask(Task):
         rows, columns = (1, 1) if self.joint else SUBSAMPLINGS[subsampling]
         images = crops.batch(count, side * rows, side * columns, rng)
         images = images.to(next(self.model.parameters()).device)
-        jpeg = random_compress(images, subsampling, rng, _JOINT_FINE_FACTOR if self.joint else 1)
+        fine_factor = _JOINT_FINE_FACTOR if self.joint else 1
+        jpeg = random_compress(images, subsampling, rng, fine_factor, self.coarse_share)
         jpeg = with_real_encoders(jpeg, images, self.real_share, rng)
         with_luma = self.joint or not crops.colour
         plain, taught = _planes(None, jpeg, with_luma), None

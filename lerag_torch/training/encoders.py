@@ -44,16 +44,24 @@ def random_tables(rng: random.Random) -> Tensor:
 
 
 def random_compress(
-    images: Tensor, subsampling: str, rng: random.Random, fine_factor: float = 1.0
+    images: Tensor,
+    subsampling: str,
+    rng: random.Random,
+    fine_factor: float = 1.0,
+    coarse_share: float = 0.0,
 ) -> JpegCoefficients:
     """Quantize each image with its own tables, a few of them as a trellis encoder would."""
     fine_share = _FINE_FULL_CHROMA_SHARE if subsampling == "4:4:4" else _FINE_CHROMA_SHARE
     fine_share *= fine_factor * (images.shape[1] == 3)
-    drawn = [
-        _fine_tables(rng) if fine_share and rng.random() < fine_share else random_tables(rng)
-        for _ in images
-    ]
-    tables = component_tables(images, 0, torch.stack(drawn))
+
+    def draw() -> Tensor:
+        if fine_share and rng.random() < fine_share:
+            return _fine_tables(rng)
+        if coarse_share and rng.random() < coarse_share:
+            return _coarse_tables(rng)
+        return random_tables(rng)
+
+    tables = component_tables(images, 0, torch.stack([draw() for _ in images]))
     eagerness = [rng.uniform(0.1, 0.4) * (rng.random() < _TRELLIS_SHARE) for _ in images]
     # A trellis saves most bits by dropping lone high frequencies, and leaves DC alone.
     profile = images.new_tensor(((_FREQUENCY[:, None] + _FREQUENCY) / 6).clip(max=1) ** 0.5)
@@ -85,6 +93,11 @@ def with_real_encoders(
 def _fine_tables(rng: random.Random) -> Tensor:
     """libjpeg's, from quality 75 to 100."""
     return torch.from_numpy(libjpeg_tables(101 - int(log_uniform(rng, 1, 27)))).float()
+
+
+def _coarse_tables(rng: random.Random) -> Tensor:
+    """libjpeg's, from quality 3 to 9."""
+    return torch.from_numpy(libjpeg_tables(round(log_uniform(rng, 3, 9)))).float()
 
 
 def log_uniform(rng: random.Random, low: float, high: float) -> float:

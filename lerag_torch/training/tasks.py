@@ -36,6 +36,8 @@ from .solver_task import SolverTask
 from .texture_task import PRESET_SHARES, TextureTask
 
 _SAMPLE_CROPS, _SAMPLE_SIDE = 192, 64
+# One set of atoms serves all tables, and suits the coarsest the least.
+_PAPER_COARSE_SHARE = 0.25
 
 
 def prepare(
@@ -93,7 +95,8 @@ def _paper_task(recipe: Recipe, device: torch.device) -> tuple[Task, nn.Module]:
     model.requires_grad_(False).to(device)
     trained = nn.Module()
     trained.dictionary, trained.fit = luma.dictionary, luma.fit
-    return DecoderTask(model, teacher=_teacher(recipe, device)), trained.requires_grad_(True)
+    task = DecoderTask(model, teacher=_teacher(recipe, device), coarse_share=_PAPER_COARSE_SHARE)
+    return task, trained.requires_grad_(True)
 
 
 def _initial_loop(recipe: Recipe, part: str, crops: dict[str, Crops]) -> TrainedLoop:

@@ -16,10 +16,10 @@ from ...support.cores import side_by_side
 from ..loop import Estimate, Loop, Stage, recomputed
 from ..priors.graph import REGULARISERS, gaussian_weights, grid_distances
 from ..priors.laplacian import estimate_rates, mmse_offsets
-from ..priors.omp import chunk_size, dense_codes, omp, reconstruct
+from ..priors.omp import chunk_size, omp, reconstruct
 from ..priors.patches import PATCH, PatchGrid, around_blocks
 from ..qp import solve_qp
-from .paper_fit import PaperFit, no_factors
+from .paper_fit import PaperFit, no_factors, table_power
 
 # Settings hold at this coarseness (near libjpeg quality 20), and follow a power law from there.
 _REFERENCE_COARSENESS = 32
@@ -148,7 +148,7 @@ class _Iteration:
         dictionary = F.normalize(self.loop.dictionary + (fitted.change if fitted else 0), dim=0)
         gram = dictionary.detach().T @ dictionary.detach()
 
-        def approximate(chunk: Tensor, penalties: Tensor) -> tuple[Tensor, ...]:
+        def approximate(chunk: Tensor, penalties: Tensor, *setting: Tensor) -> tuple[Tensor, ...]:
             means = chunk.mean(1, keepdim=True)
             signals = chunk - means
             codes = omp(
@@ -162,13 +162,13 @@ class _Iteration:
             atoms = codes.used.sum(1, dtype=chunk.dtype)
             if fitted is None:
                 return atoms, reconstruct(codes, signals, dictionary) + means
-            dense = dense_codes(codes, signals, dictionary, gram)
             thresholds = penalties.clamp(min=_LEAST_PENALTY).sqrt()
-            patches, weights = fitted(dense, signals, dictionary, thresholds)
+            patches, weights = fitted(codes, signals, dictionary, gram, thresholds, *setting)
             return atoms, patches + means, weights
 
+        power = table_power(_by_table(estimate.bins, 1))
         atoms, patches, *weights = self._in_chunks(
-            approximate, chunk_size(dictionary), patches, penalty
+            approximate, chunk_size(dictionary), patches, penalty, grid.places(planes), power
         )
         if not literal:
             planes = grid.average(patches, *weights).view_as(planes)
@@ -205,7 +205,11 @@ class _Iteration:
             objective = _image_means(objectives, planes)
         # Averaging the overlaps leaves the bins again.
         offsets = bins.offsets(blocks.average(patches).view_as(planes)) * factors.gain
-        planes = bins.pixels(offsets.clamp(-below, above))
+        if loop.fit is not None and loop.fit.landings:
+            offsets = loop.fit.land(self.number, coarseness, offsets, bins.indices, below, above)
+        else:
+            offsets = offsets.clamp(-below, above)
+        planes = bins.pixels(offsets)
         return estimate.advance(planes, PaperMemory(None, estimate.memory.atoms, objective))
 
     def _adaptation(self, bins: Bins) -> Tensor:

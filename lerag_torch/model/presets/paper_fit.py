@@ -5,11 +5,13 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
+from ...jpeg.bins import HALF_WIDTH
 from .paper_atoms import FittedAtoms
 
 _FITTED_ITERATIONS = 3
 # So that one learning rate suits both these logarithms and the dictionary's small entries.
 _PACE = 10.0
+_LATER = ("spectrum_shares", "spectrum_slopes", "circumstances")
 
 
 class Factors(NamedTuple):
@@ -36,6 +38,7 @@ class PaperFit(nn.Module):
 
     Attributes:
         atoms: each iteration's `FittedAtoms`, or none, as in the files of format 2.
+        landings: for each iteration that has atoms, the settings of `land`.
     """
 
     def __init__(self) -> None:
@@ -43,13 +46,15 @@ class PaperFit(nn.Module):
         self.spread = nn.Parameter(torch.zeros(_FITTED_ITERATIONS, dtype=torch.float32))
         self.graph = nn.Parameter(torch.zeros(_FITTED_ITERATIONS, 2, 2, dtype=torch.float32))
         self.bins = nn.Parameter(torch.zeros(_FITTED_ITERATIONS, 2, 4, 64, dtype=torch.float32))
-        self.atoms = nn.ModuleList()
+        self.atoms, self.landings = nn.ModuleList(), nn.ParameterList()
 
     def hold_atoms(self, count: int) -> None:
         """Make room for this many fitted atoms, or for none. Any that it has of that many stay."""
         if count != (len(self.atoms) and len(cast(FittedAtoms, self.atoms[0]).trust)):
             fresh = nn.ModuleList(FittedAtoms(count) for _ in range(_FITTED_ITERATIONS) if count)
             self.atoms = fresh.to(self.bins).requires_grad_(self.bins.requires_grad)
+            landings = nn.ParameterList(self.bins.new_zeros(2, 4, 64) for _ in fresh)
+            self.landings = landings.requires_grad_(self.bins.requires_grad)
 
     def atoms_of(self, iteration: int) -> FittedAtoms | None:
         """Later iterations repeat the last."""
@@ -57,20 +62,46 @@ class PaperFit(nn.Module):
             return None
         return cast(FittedAtoms, self.atoms[min(iteration, _FITTED_ITERATIONS - 1)])
 
+    def land(
+        self,
+        iteration: int,
+        coarseness: Tensor,
+        offsets: Tensor,
+        indices: Tensor,
+        below: Tensor,
+        above: Tensor,
+    ) -> Tensor:
+        """`offsets.clamp(-below, above)` with a fitted gain, pull to 0 and give, in the bins."""
+        law = self.landings[min(iteration, _FITTED_ITERATIONS - 1)] * _PACE
+        settings = law[0] + law[1] * table_power(coarseness)[..., None, None]
+        zero_gain, pull, zero_give, give = settings.unbind(-2)
+        is_zero = indices == 0
+        offsets = (offsets * zero_gain.exp()).where(is_zero, offsets - pull / 4 * indices.sign())
+        narrow, wide = offsets.clamp(-below, above), offsets.clamp(-1, 1)
+        return narrow.lerp(wide, zero_give.where(is_zero, give)).clamp(-HALF_WIDTH, HALF_WIDTH)
+
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
         if f"{prefix}bins" in state:
             self.hold_atoms(len(state.get(f"{prefix}atoms.0.trust", ())))
+            # The recipe's starting file lacks some, which change nothing while they are 0.
+            for name, value in self.state_dict(prefix=prefix).items():
+                if name.endswith(_LATER) or ".landings." in name:
+                    state.setdefault(name, torch.zeros_like(value))
         super()._load_from_state_dict(state, prefix, *others)
 
     def forward(self, iteration: int, coarseness: Tensor) -> Factors:
         """`coarseness` is relative, (B, P, 1, 1)."""
         row = min(iteration, _FITTED_ITERATIONS - 1)
-        # Beyond these, training has too few tables to support a law.
-        power = coarseness.log().clamp(-2.0, 1.5)
+        power = table_power(coarseness)
         graph = (self.graph[row, 0] + self.graph[row, 1] * power).flatten(0, 1)
         bins = self.bins[row, 0] + self.bins[row, 1] * power[..., None, None]
         logs = (self.spread[row], *graph.split(1, 2), *bins.unbind(-2))
         return Factors(*((each * _PACE).exp() for each in logs))
+
+
+def table_power(coarseness: Tensor) -> Tensor:
+    """What the fitted laws are linear in. Beyond its limits, training has too few tables."""
+    return coarseness.log().clamp(-2.0, 1.5)
 
 
 def no_factors(like: Tensor) -> Factors:

@@ -66,7 +66,10 @@ def doubly_stochastic(weights: Tensor) -> Tensor:
 def lerag(weights: Tensor) -> Tensor:
     """`L D^-1 L / d_min`."""
     degrees = weights.sum(-1, keepdim=True)
-    half = combinatorial(weights) * (degrees * degrees.amin(-2, keepdim=True)).rsqrt()
+    scale = (degrees * degrees.amin(-2, keepdim=True)).rsqrt()
+    # L's rows, scaled and negated, in one pass over the weights.
+    half = weights * scale
+    half.diagonal(dim1=-2, dim2=-1).sub_((degrees * scale)[..., 0])
     return half.mT @ half
 
 

@@ -89,7 +89,7 @@ def omp(
                 )
             all_support[:, :size].index_copy_(0, rows, support)
             all_coefficients[:, :size].index_copy_(0, rows, coefficients)
-        correlations = initial - _combine(gram, support, coefficients)
+        correlations = initial - combine_rows(support, coefficients, gram)
 
     if not fixed_steps:
         support, coefficients = all_support[:, :steps], all_coefficients[:, :steps]
@@ -99,7 +99,7 @@ def omp(
 def reconstruct(codes: Codes, signals: Tensor, dictionary: Tensor) -> Tensor:
     """`D a`. Gradients see the least-squares fit on the support, which itself stays fixed."""
     if not (torch.is_grad_enabled() and (signals.requires_grad or dictionary.requires_grad)):
-        return _combine(dictionary.T.contiguous(), codes.support, codes.coefficients)
+        return combine_rows(codes.support, codes.coefficients, dictionary.T.contiguous())
     atoms = dictionary.T[codes.support] * codes.used[..., None]
     normal = atoms @ atoms.mT + torch.diag_embed((~codes.used).to(atoms.dtype))
     coefficients = torch.linalg.solve_ex(normal, atoms @ signals[..., None]).result
@@ -128,6 +128,6 @@ def _first_largest(values: Tensor, traceable: bool) -> Tensor:
     return torch.from_numpy(values.numpy().argmax(1))[:, None]
 
 
-def _combine(table: Tensor, support: Tensor, coefficients: Tensor) -> Tensor:
-    """Weighted sums of rows of `table`, without gathering them first."""
+def combine_rows(support: Tensor, coefficients: Tensor, table: Tensor) -> Tensor:
+    """Weighted sums of rows of `table`, without gathering them first. `table` gets no gradient."""
     return F.embedding_bag(support, table.detach(), per_sample_weights=coefficients, mode="sum")

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...jpeg.dct import BLOCK
 from ...jpeg.sampling import repeat_edges
 
 PATCH = 10
@@ -40,6 +41,16 @@ class PatchGrid(NamedTuple):
         )
         rows, columns = (slice(self.lead, self.lead + side) for side in (self.height, self.width))
         return (total / cover)[:, 0, rows, columns]
+
+    def places(self, like: Tensor) -> Tensor:
+        """(patches, 16): the row and the column of a block at which each begins, one-hot."""
+        own = torch.eye(BLOCK, dtype=like.dtype, device=like.device)
+        starts = (
+            torch.arange(0, side - PATCH + 1, self.stride, device=like.device) - self.lead
+            for side in self._padded_size()
+        )
+        rows, columns = (own[each % BLOCK] for each in starts)
+        return torch.cat(torch.broadcast_tensors(rows[:, None], columns), 2).flatten(0, 1)
 
     def _padded_size(self) -> tuple[int, int]:
         def padded(side: int) -> int:
