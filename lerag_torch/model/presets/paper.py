@@ -166,9 +166,9 @@ class _Iteration:
             patches, weights = fitted(codes, signals, dictionary, gram, thresholds, *setting)
             return atoms, patches + means, weights
 
-        power = table_power(_by_table(estimate.bins, 1))
+        setting = [grid.places(planes), table_power(_by_table(estimate.bins, 1))] if fitted else []
         atoms, patches, *weights = self._in_chunks(
-            approximate, chunk_size(dictionary), patches, penalty, grid.places(planes), power
+            approximate, chunk_size(dictionary), patches, penalty, *setting
         )
         if not literal:
             planes = grid.average(patches, *weights).view_as(planes)

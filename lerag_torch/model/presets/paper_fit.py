@@ -11,7 +11,8 @@ from .paper_atoms import FittedAtoms
 _FITTED_ITERATIONS = 3
 # So that one learning rate suits both these logarithms and the dictionary's small entries.
 _PACE = 10.0
-_LATER = ("spectrum_shares", "spectrum_slopes", "circumstances")
+# The recipe's starting file lacks these, which change nothing while they are 0.
+_OPTIONAL = (".spectrum_shares", ".spectrum_slopes", ".circumstances", ".landings.")
 
 
 class Factors(NamedTuple):
@@ -83,9 +84,8 @@ class PaperFit(nn.Module):
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
         if f"{prefix}bins" in state:
             self.hold_atoms(len(state.get(f"{prefix}atoms.0.trust", ())))
-            # The recipe's starting file lacks some, which change nothing while they are 0.
             for name, value in self.state_dict(prefix=prefix).items():
-                if name.endswith(_LATER) or ".landings." in name:
+                if any(part in name for part in _OPTIONAL):
                     state.setdefault(name, torch.zeros_like(value))
         super()._load_from_state_dict(state, prefix, *others)
 
