@@ -58,10 +58,8 @@ class PaperFit(nn.Module):
             self.landings = landings.requires_grad_(self.bins.requires_grad)
 
     def atoms_of(self, iteration: int) -> FittedAtoms | None:
-        """Later iterations repeat the last."""
-        if not self.atoms:
-            return None
-        return cast(FittedAtoms, self.atoms[min(iteration, _FITTED_ITERATIONS - 1)])
+        """Those of this iteration, if there are any."""
+        return cast(FittedAtoms, self.atoms[_row(iteration)]) if self.atoms else None
 
     def land(
         self,
@@ -73,9 +71,8 @@ class PaperFit(nn.Module):
         above: Tensor,
     ) -> Tensor:
         """`offsets.clamp(-below, above)` with a fitted gain, pull to 0 and give, in the bins."""
-        law = self.landings[min(iteration, _FITTED_ITERATIONS - 1)] * _PACE
-        settings = law[0] + law[1] * table_power(coarseness)[..., None, None]
-        zero_gain, pull, zero_give, give = settings.unbind(-2)
+        law = self.landings[_row(iteration)] * _PACE
+        zero_gain, pull, zero_give, give = _by_frequency(law, coarseness)
         is_zero = indices == 0
         offsets = (offsets * zero_gain.exp()).where(is_zero, offsets - pull / 4 * indices.sign())
         narrow, wide = offsets.clamp(-below, above), offsets.clamp(-1, 1)
@@ -91,12 +88,20 @@ class PaperFit(nn.Module):
 
     def forward(self, iteration: int, coarseness: Tensor) -> Factors:
         """`coarseness` is relative, (B, P, 1, 1)."""
-        row = min(iteration, _FITTED_ITERATIONS - 1)
-        power = table_power(coarseness)
-        graph = (self.graph[row, 0] + self.graph[row, 1] * power).flatten(0, 1)
-        bins = self.bins[row, 0] + self.bins[row, 1] * power[..., None, None]
-        logs = (self.spread[row], *graph.split(1, 2), *bins.unbind(-2))
+        row = _row(iteration)
+        graph = (self.graph[row, 0] + self.graph[row, 1] * table_power(coarseness)).flatten(0, 1)
+        logs = (self.spread[row], *graph.split(1, 2), *_by_frequency(self.bins[row], coarseness))
         return Factors(*((each * _PACE).exp() for each in logs))
+
+
+def _row(iteration: int) -> int:
+    """Later iterations repeat the last."""
+    return min(iteration, _FITTED_ITERATIONS - 1)
+
+
+def _by_frequency(law: Tensor, coarseness: Tensor) -> tuple[Tensor, ...]:
+    """The N settings, (B, P, 1, 1, 64) each, of a law's intercepts and slopes, (2, N, 64)."""
+    return (law[0] + law[1] * table_power(coarseness)[..., None, None]).unbind(-2)
 
 
 def table_power(coarseness: Tensor) -> Tensor:
