@@ -63,6 +63,12 @@ def test_the_bins_of_a_view_are_those_of_the_image_in_it(view):
     assert torch.equal(view.undone(view.planes(GRAY)), GRAY)
 
 
+@pytest.mark.parametrize("view", QUARTER_TURNS)
+def test_a_view_can_follow_a_flip(view):
+    for flip in FLIPS:
+        assert torch.equal(view.after_flip(flip.axes).planes(GRAY), view.planes(flip.planes(GRAY)))
+
+
 def test_quarter_turns_are_those_of_torch():
     for turns, view in enumerate(QUARTER_TURNS):
         assert torch.equal(view.planes(GRAY), GRAY.rot90(-turns, (2, 3)))

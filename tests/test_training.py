@@ -180,6 +180,29 @@ def test_warped_crops_change_what_is_learned(capsys):
     assert "--warped must be from 0 to 1" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("part", ["luma", "chroma"])
+def test_all_views_are_trained_as_they_are_used(part, monkeypatch):
+    seen, lesson = [], DecoderTask.lesson
+
+    def watched(task, *arguments):
+        seen.append({name: getattr(task.model, name).views for name in ("luma", "chroma")})
+        return lesson(task, *arguments)
+
+    monkeypatch.setattr(DecoderTask, "lesson", watched)
+    options = ["--init", "best", "--part", part]
+    assert train("one", *options, steps=2) == train("all", *options, "--all-views", steps=2) == 0
+    used = getattr(lerag.LERaG.from_preset("best"), part).views
+    assert seen[0] == {"luma": used[:1], "chroma": used[:1]}
+    assert seen[-1] == seen[0] | {part: used}
+    assert not torch.equal(weights("one", part), weights("all", part))
+    assert getattr(lerag.LERaG.from_weights("one"), part).views == used
+
+
+def test_only_decoders_have_views_to_train(capsys):
+    assert train("w", "--model", "texture", "--all-views") == 1
+    assert "--all-views is for decoders only" in capsys.readouterr().err
+
+
 def test_a_teacher_changes_what_is_learned(capsys):
     assert train("alone", "--init", "fast") == 0
     assert train("taught", "--init", "fast", "--teacher", "best") == 0

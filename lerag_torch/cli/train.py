@@ -15,6 +15,7 @@ _ENCODERS = "of crops that come from mozjpeg, jpegli and ffmpeg; needs the extra
 _CANDIDATES = "draw each photo crop from N, in proportion to their detail; default: %(default)s"
 _WARPED = "of photo crops that are turned, shrunk and toned, so that a long run meets new ones"
 _REUSE = "learn from each batch N times, mirrored; pays with --teacher; default: %(default)s"
+_ALL_VIEWS = "train the mean of the views that a decoder like best averages, and not one alone"
 
 
 def add_commands(commands: Commands) -> None:
@@ -46,6 +47,7 @@ def add_commands(commands: Commands) -> None:
     add("--candidates", type=positive, default=1, metavar="N", help=_CANDIDATES)
     add("--warped", type=float, default=0.0, metavar="SHARE", help=_WARPED)
     add("--reuse", type=positive, default=1, metavar="N", help=_REUSE)
+    add("--all-views", action="store_true", help=_ALL_VIEWS)
     add("--learning-rate", type=float, help="default: 0.002, or 0.0003 with --init")
     add("--decay", type=float, default=0.7, metavar="SHARE", help=_DECAY)
     add("--cool", metavar="CHECKPOINT", help=_COOL)
@@ -83,9 +85,9 @@ def _training_parser(
 def _train(options: argparse.Namespace) -> int:
     if options.init and options.without:
         raise ValueError("--without builds a new model, so it cannot go with --init")
-    for name in ("without", "encoders"):
+    for name in ("without", "encoders", "all_views"):
         if options.model != "decoder" and getattr(options, name):
-            raise ValueError(f"--{name} is for decoders only")
+            raise ValueError(f"--{name.replace('_', '-')} is for decoders only")
     if options.teacher and options.model not in ("decoder", "paper", "grid-free"):
         raise ValueError("--teacher is for decoders, paper and grid-free restorers only")
     for name, default in (("reshape", None), ("reuse", 1)):

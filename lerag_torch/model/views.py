@@ -29,6 +29,10 @@ class View(NamedTuple):
         planes = planes.mT.contiguous() if self.transposed else planes
         return planes.flip(self.axes) if self.axes else planes
 
+    def after_flip(self, axes: tuple[int, ...]) -> "View":
+        """This view of planes that were first flipped along `axes`."""
+        return self._replace(axes=tuple(sorted(set(axes) ^ set(self.axes))))
+
     def ratio(self, ratio: Ratio) -> Ratio:
         """A component's subsampling in this view."""
         return (ratio[1], ratio[0]) if self.transposed else ratio

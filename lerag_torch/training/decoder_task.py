@@ -11,11 +11,10 @@ from ..jpeg.encoder import SUBSAMPLINGS, compress
 from ..jpeg.sampling import fit, interpolate
 from ..model.components import restore_components
 from ..model.decoder import LERaG
-from ..model.views import View
 from .crops import Crops
 from .encoders import random_compress, with_real_encoders
 from .lessons import Lesson, Task
-from .teaching import TEACHER_SHARE, one_view, seen_as
+from .teaching import TEACHER_SHARE, one_view, with_views
 
 _SUBSAMPLING_SHARES = {"4:2:0": 0.7, "4:4:4": 0.2, "4:2:2": 0.05, "4:4:0": 0.05}
 _VALIDATION_QUALITIES = (10, 40)
@@ -69,7 +68,7 @@ class DecoderTask(Task):
         parts = [0] * with_luma + [1] * crops.colour
 
         def loss(axes: tuple[int, ...]) -> Tensor:
-            with seen_as(self.model, View(axes), View(axes)):
+            with with_views(self.model, lambda views: (view.after_flip(axes) for view in views)):
                 restored = _planes(self.model, jpeg, with_luma)
             costs = [_cost(part, jpeg, images, restored, plain, taught) for part in parts]
             return torch.stack(costs).sum()

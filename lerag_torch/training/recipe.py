@@ -31,6 +31,7 @@ class Recipe:
     estimator: str | None = None
     reuse: int = 1
     warped: float = 0.0
+    all_views: bool = False
 
     @property
     def parts(self) -> tuple[str, ...]:

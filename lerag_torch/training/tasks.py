@@ -73,8 +73,10 @@ def prepare(
             teacher.luma = luma  # As a mere guide, the pupil's serves as well and costs less.
         task = DecoderTask(LERaG(luma, chroma), recipe.encoders, teacher, recipe.part == "joint")
     task.model.requires_grad_(False).to(device)
-    for loop in (luma, chroma):
-        loop.checkpointing, loop.views, loop.mixed = False, (View(),), mixed
+    for part, loop in zip(PARTS, (luma, chroma), strict=True):
+        loop.checkpointing, loop.mixed = False, mixed
+        if not (recipe.all_views and part in recipe.loops):
+            loop.views = (View(),)
         if compiled:
             compile_loop(loop, any_size=False)
     names = PARTS if "joint" in crops else crops

@@ -1,7 +1,7 @@
 """Targets from a teacher. An original's lost detail is mostly noise to the gradient."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -18,10 +18,12 @@ TEACHER_SHARE = 0.8
 
 
 @contextmanager
-def seen_as(model: LERaG, luma: View, chroma: View) -> Iterator[None]:
-    """Give each loop just this one view."""
+def with_views(
+    model: LERaG, chosen: Callable[[tuple[View, ...]], Iterable[View]]
+) -> Iterator[None]:
+    """Give each loop other views, `chosen` from its own."""
     views = model.luma.views, model.chroma.views
-    model.luma.views, model.chroma.views = (luma,), (chroma,)
+    model.luma.views, model.chroma.views = (tuple(chosen(each)) for each in views)
     try:
         yield
     finally:
@@ -31,8 +33,7 @@ def seen_as(model: LERaG, luma: View, chroma: View) -> Iterator[None]:
 @contextmanager
 def one_view(teacher: LERaG, rng: random.Random) -> Iterator[None]:
     """A random view gives, on average, the gradient of the mean of all, at far less cost."""
-    views = rng.choice(teacher.luma.views), rng.choice(teacher.chroma.views)
-    with seen_as(teacher, *views), torch.no_grad():
+    with with_views(teacher, lambda views: [rng.choice(views)]), torch.no_grad():
         yield
 
 
