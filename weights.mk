@@ -14,15 +14,14 @@ OPTIONS = train $(DATA)/train --validation $(DATA)/validation --threads 1 \
 TRAIN = $(LERAG) $(OPTIONS)
 
 FILES := balanced fast best paper estimator grid_free_balanced grid_free_fast solver texture
-STAGES := best_level best_onward fast_joint paper_level estimator_tuned \
-    grid_free_balanced_level solver_level
+STAGES := fast_joint paper_level estimator_tuned grid_free_balanced_level solver_level
 .PHONY: all dictionary $(STAGES) $(FILES)
 .DELETE_ON_ERROR:
 
 all: dictionary $(FILES)
 
-start_best.safetensors teacher_best.safetensors: START := af2ab7f
-start_paper.safetensors: START := 4a6bff4
+teacher_best.safetensors: START := af2ab7f
+start_best.safetensors start_paper.safetensors: START := 4a6bff4
 start_fast.safetensors: START := 8c7d576
 start_texture.safetensors: START := 11a304b
 start_estimator.safetensors: START := 4eda723
@@ -36,9 +35,6 @@ teacher_%.safetensors:
 later_best.safetensors:
 	$(SHOW) 6287454:lerag_torch/weights/best.safetensors > $@
 
-shipped_best.safetensors:
-	$(SHOW) 4a6bff4:lerag_torch/weights/best.safetensors > $@
-
 start_balanced.safetensors:
 	$(SHOW) 6c8314d:starts/lean_balanced.safetensors > $@
 
@@ -46,10 +42,10 @@ dictionary: dictionary.safetensors
 dictionary.safetensors:
 	$(LERAG) train-dictionary $(DATA)/train --threads 1 -o $@
 
-PAPER = --model paper --init start_paper.safetensors --teacher shipped_best.safetensors \
+PAPER = --model paper --init start_paper.safetensors --teacher start_best.safetensors \
     --candidates 3 --batch 8 --crop 48 --learning-rate 0.0003 --seed 3
 
-paper_level: start_paper.safetensors shipped_best.safetensors
+paper_level: start_paper.safetensors start_best.safetensors
 	$(TRAIN) $(PAPER) --decay 0 --steps 3880 --validate-every 600
 
 paper: paper_level
@@ -80,21 +76,14 @@ grid_free_fast: start_grid_free_fast.safetensors teacher_fast.safetensors estima
 	    --estimator estimator_tuned.safetensors --learning-rate 0.001 --steps 8800 \
 	    --validate-every 800
 
-BEST = --init start_best.safetensors --reshape best --part luma --encoders 0.1 --candidates 3 \
-    --batch 12 --crop 96 --learning-rate 0.0003 --seed 13 --compile --bfloat16 --validate-every 1000
+BEST = --init start_best.safetensors --part luma --all-views --encoders 0.1 --candidates 3 \
+    --warped 0.15 --batch 8 --crop 128 --learning-rate 0.0002 --decay 0 --seed 32 \
+    --validate-every 300
 
-# Its rate is level, so it can go on for any number of steps.
-best_level: start_best.safetensors
-	$(TRAIN) $(BEST) --decay 0 --steps 3000
-
-best: best_level
-	$(PAIR) $(OPTIONS) $(BEST) --cool $<.safetensors.checkpoint --steps 6000
-
-# Goes on from the shipped file. Nothing is shipped from it.
-best_onward: shipped_best.safetensors
-	$(TRAIN) --init $< --part luma --encoders 0.1 --candidates 3 --warped 0.15 --batch 10 \
-	    --crop 160 --learning-rate 0.00015 --seed 31 --compile --validate-every 200 --decay 0 \
-	    --steps 20000
+# One run, which a second process joins. Its rate is level, so it can go on for any number of steps.
+best: start_best.safetensors
+	$(TRAIN) $(BEST) --steps 1200
+	$(PAIR) $(OPTIONS) $(BEST) --steps 2100
 
 balanced: start_balanced.safetensors teacher_best.safetensors
 	$(TRAIN) --init $< --part luma --teacher teacher_best.safetensors --encoders 0.1 \
