@@ -9,6 +9,9 @@ from test_history import screenshot
 
 import lerag_torch as lerag
 from lerag_torch.cli.main import main
+from lerag_torch.history.plan import WithGrain
+from lerag_torch.history.record import Box
+from lerag_torch.model.with_grain import Job, with_grain
 
 DATA = encode(scene(), quality=12)
 RESIZED = reopened(scene(), quality=15).resize((300, 280))
@@ -59,6 +62,15 @@ def test_every_way_in_gives_the_same(tmp_path):
     assert psnr(tensor(Image.open(tmp_path / "a.png")), expected) > 55
     with pytest.raises(ValueError, match="texture must be from 0 to 100"):
         lerag.decode(DATA, texture=101)
+
+
+def test_rounding_does_not_decide_which_pixels_get_grain():
+    images = lerag.decode(DATA, "fast", "cpu")[None]
+    table = lerag.read_jpeg(DATA).tables[0][0].tolist()
+    jobs = [Job(0, WithGrain(Box(0, 0, *images.shape[2:]), 100, table, (0, 0)))]
+    same, rounded, changed = (with_grain(images, images + by, jobs) for by in (0, 1e-6, 1e-3))
+    assert torch.equal(same[..., : images.shape[2], : images.shape[3]], images)
+    assert (rounded - same).abs().max() < (changed - same).abs().max() / 50
 
 
 def drawing(ground=(180, 210, 240), fill=(240, 200, 60), outline=3):

@@ -15,6 +15,9 @@ from ..jpeg.extent import Extent
 from ..support.windows import Window, cut, largest
 from .texture import Grain, textured
 
+# Grain fades in over a change this large, so that rounding never decides whether a pixel gets it.
+_LEAST_CHANGE = 0.02 / 255
+
 
 class Job(NamedTuple):
     """A step, and the image of the batch that it is for."""
@@ -43,7 +46,8 @@ def with_grain(images: Tensor, plain: Tensor, jobs: Sequence[Job]) -> Tensor:
     """Each job's window after the step, (J, C, h, w). What no earlier step changed gets none."""
     windows, size = [job.window for job in jobs], largest([job.size for job in jobs])
     old, count = cut(images, windows, size), len(jobs)
-    is_changed = (old != cut(plain, windows, size)).any(1, keepdim=True)
+    change = (old - cut(plain, windows, size)).detach().abs().amax(1, keepdim=True)
+    share = (change / _LEAST_CHANGE).clamp(max=1)
     luma = to_components(old)[:, :1]
     steps = old.new_tensor([job.step.table for job in jobs]).view(count, 1, 1, 1, 64)
     places = [(*job.size, *job.window.corner, *job.step.offset) for job in jobs]
@@ -51,4 +55,4 @@ def with_grain(images: Tensor, plain: Tensor, jobs: Sequence[Job]) -> Tensor:
     extent = Extent(sizes // BLOCK, [side // BLOCK for side in size])
     bins = Bins(block_dct(luma.detach(), steps).round(), steps, extent)
     grain = Grain(old.new_tensor([job.step.texture for job in jobs]), corners - offsets)
-    return (old + (textured(luma, bins, grain) - luma) / 255 * is_changed).clamp(0, 1)
+    return (old + (textured(luma, bins, grain) - luma) / 255 * share).clamp(0, 1)
