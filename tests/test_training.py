@@ -198,9 +198,20 @@ def test_all_views_are_trained_as_they_are_used(part, monkeypatch):
     assert getattr(lerag.LERaG.from_weights("one"), part).views == used
 
 
-def test_only_decoders_have_views_to_train(capsys):
-    assert train("w", "--model", "texture", "--all-views") == 1
-    assert "--all-views is for decoders only" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("model", "option", "suited"),
+    [
+        ("texture", "--all-views", "decoder"),
+        ("grid-free", "--without=graph", "decoder"),
+        ("paper", "--encoders=0.1", "decoder"),
+        ("solver", "--teacher=best", "decoder or paper or grid-free"),
+        ("paper", "--reshape=fast", "decoder or grid-free"),
+        ("estimator", "--reuse=2", "decoder or grid-free"),
+    ],
+)
+def test_an_option_that_does_not_suit_the_model_is_refused(model, option, suited, capsys):
+    assert train("w", "--model", model, option) == 1
+    assert f"{option.split('=')[0]} needs --model {suited}\n" in capsys.readouterr().err
 
 
 def test_a_teacher_changes_what_is_learned(capsys):

@@ -16,6 +16,15 @@ _CANDIDATES = "draw each photo crop from N, in proportion to their detail; defau
 _WARPED = "of photo crops that are turned, shrunk and toned, so that a long run meets new ones"
 _REUSE = "learn from each batch N times, mirrored; pays with --teacher; default: %(default)s"
 _ALL_VIEWS = "train the mean of the views that a decoder like best averages, and not one alone"
+# Options that suit only some models: the default, and those models.
+_LIMITED_OPTIONS = {
+    "without": (None, ["decoder"]),
+    "encoders": (0.0, ["decoder"]),
+    "all_views": (False, ["decoder"]),
+    "teacher": (None, ["decoder", "paper", "grid-free"]),
+    "reshape": (None, ["decoder", "grid-free"]),
+    "reuse": (1, ["decoder", "grid-free"]),
+}
 
 
 def add_commands(commands: Commands) -> None:
@@ -82,26 +91,25 @@ def _training_parser(
     return parser
 
 
-def _train(options: argparse.Namespace) -> int:
+def _check_training_options(options: argparse.Namespace) -> None:
     if options.init and options.without:
         raise ValueError("--without builds a new model, so it cannot go with --init")
-    for name in ("without", "encoders", "all_views"):
-        if options.model != "decoder" and getattr(options, name):
-            raise ValueError(f"--{name.replace('_', '-')} is for decoders only")
-    if options.teacher and options.model not in ("decoder", "paper", "grid-free"):
-        raise ValueError("--teacher is for decoders, paper and grid-free restorers only")
-    for name, default in (("reshape", None), ("reuse", 1)):
-        if options.model not in ("decoder", "grid-free") and getattr(options, name) != default:
-            raise ValueError(f"--{name} is for decoders and grid-free restorers only")
+    for name, (default, models) in _LIMITED_OPTIONS.items():
+        if getattr(options, name) != default and options.model not in models:
+            raise ValueError(f"--{name.replace('_', '-')} needs --model {' or '.join(models)}")
     if options.reshape and not options.init:
         raise ValueError("--reshape needs --init; --preset sets the size of a new model")
     for name in ("encoders", "warped", "decay"):
         if not 0 <= getattr(options, name) <= 1:
             raise ValueError(f"--{name} must be from 0 to 1, not {getattr(options, name)}")
-    if options.learning_rate is None:
-        options.learning_rate = 3e-4 if options.init else 2e-3
     if not 0 < options.learning_rate < 1:
         raise ValueError(f"--learning-rate must be between 0 and 1, not {options.learning_rate}")
+
+
+def _train(options: argparse.Namespace) -> int:
+    if options.learning_rate is None:
+        options.learning_rate = 3e-4 if options.init else 2e-3
+    _check_training_options(options)
     device = start_torch(options)
     import torch
 

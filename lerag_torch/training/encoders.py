@@ -56,10 +56,12 @@ def random_compress(
 
     def draw() -> Tensor:
         if fine_share and rng.random() < fine_share:
-            return _fine_tables(rng)
-        if coarse_share and rng.random() < coarse_share:
-            return _coarse_tables(rng)
-        return random_tables(rng)
+            quality = 101 - int(log_uniform(rng, 1, 27))
+        elif coarse_share and rng.random() < coarse_share:
+            quality = round(log_uniform(rng, 3, 9))
+        else:
+            return random_tables(rng)
+        return torch.from_numpy(libjpeg_tables(quality)).float()
 
     tables = component_tables(images, 0, torch.stack([draw() for _ in images]))
     eagerness = [rng.uniform(0.1, 0.4) * (rng.random() < _TRELLIS_SHARE) for _ in images]
@@ -88,16 +90,6 @@ def with_real_encoders(
                 for batch, component in zip(ours, theirs, strict=False):
                     batch[number] = component[0]
     return jpeg
-
-
-def _fine_tables(rng: random.Random) -> Tensor:
-    """libjpeg's, from quality 75 to 100."""
-    return torch.from_numpy(libjpeg_tables(101 - int(log_uniform(rng, 1, 27)))).float()
-
-
-def _coarse_tables(rng: random.Random) -> Tensor:
-    """libjpeg's, from quality 3 to 9."""
-    return torch.from_numpy(libjpeg_tables(round(log_uniform(rng, 3, 9)))).float()
 
 
 def log_uniform(rng: random.Random, low: float, high: float) -> float:
