@@ -37,6 +37,15 @@ def test_a_grid_of_tiles_keeps_the_bins():
     assert outside_bins(components, jpeg) == 0
 
 
+@pytest.mark.parametrize("name", FILES)
+@torch.no_grad()
+def test_tiled_components_are_the_whole_ones_with_their_padding(name):
+    model, jpeg = lerag.LERaG.from_preset("fast"), lerag.read_jpeg(FILES[name])
+    _, components = tiling.tiled_components(model, jpeg, 90)
+    for tiled, whole in zip(components, model.components(jpeg), strict=True):
+        torch.testing.assert_close(tiled, whole.view_as(tiled), atol=1, rtol=0)
+
+
 @pytest.fixture
 def two_threads():
     torch.set_num_threads(2)

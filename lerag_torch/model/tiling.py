@@ -13,14 +13,14 @@ from ..history.plan import Plan, WithGrain
 from ..history.record import Box, Compression
 from ..jpeg.coefficients import JpegCoefficients, crop, largest_factors, ratio_of
 from ..jpeg.dct import BLOCK
-from ..jpeg.sampling import fit
+from ..jpeg.sampling import Ratio, fit
 from ..picture import Picture
 from ..support.cores import side_by_side
 from ..support.heap import releasing
 from ..support.tiles import Needs, Progress, Tile, batch_pixels, tile_side, tiles_of
 from ..support.windows import in_batches
 from . import texture
-from .components import Component, Rates, loop_for, restore_components, to_image
+from .components import Rates, loop_for, restore_components, to_image
 from .decoder import LERaG
 from .execution import Models, carry_out
 from .loop import Loop, iterate
@@ -113,22 +113,25 @@ def tiled_components(
     image = torch.empty(len(jpeg.indices), *jpeg.size, dtype=torch.float32, device="cpu")
     wholes = [image.new_empty(1, *(BLOCK * n for n in each.shape[1:3])) for each in jpeg.indices]
 
-    def restore(tile: Tile) -> tuple[Tensor, list[Component]]:
+    def restore(tile: Tile) -> None:
         part = crop(jpeg, tile.rows, tile.columns).to(model.device)
         planes = restore_components(model, part, work.rates)
-        return to_image(part, planes), planes
-
-    for tile, (pixels, planes) in zip(tiles, _each(model, restore, tiles), strict=True):
-        image[:, tile.kept_rows, tile.kept_columns] = tile.kept(pixels[0])
+        image[:, tile.kept_rows, tile.kept_columns] = tile.kept(to_image(part, planes)[0])
         for number, (whole, plane) in enumerate(zip(wholes, planes, strict=True)):
-            # From the tile's own corner on. Later tiles cover its far margins.
-            top, left, own_top, own_left = (
-                round(span.start / ratio)
-                for span, ratio in zip(tile, ratio_of(jpeg, number) * 2, strict=True)
-            )
-            kept = plane.samples[:, own_top - top :, own_left - left :]
-            whole[:, own_top : own_top + kept.shape[1], own_left : own_left + kept.shape[2]] = kept
+            own = _in_samples(tile, jpeg.size, ratio_of(jpeg, number), whole.shape[1:])
+            whole[:, own.kept_rows, own.kept_columns] = own.kept(plane.samples)
+
+    list(_each(model, restore, tiles))
     return image, wholes
+
+
+def _in_samples(tile: Tile, size: Sequence[int], ratio: Ratio, padded: Sequence[int]) -> Tile:
+    """The tile on a component's grid. One at the image's edge takes in the padding there."""
+    spans = (
+        slice(round(span.start / by), end if span.stop == side else round(span.stop / by))
+        for span, side, by, end in zip(tile, [*size] * 2, ratio * 2, [*padded] * 2, strict=True)
+    )
+    return Tile(*spans)
 
 
 class _Piece(NamedTuple):

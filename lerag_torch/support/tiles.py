@@ -79,7 +79,8 @@ def tiles_of(size: Sequence[int], side: int, needs: Needs) -> list[Tile]:
 
 def joined(tiles: Sequence[Tile], parts: Iterable[Tensor]) -> Tensor:
     """The whole, from the kept part of each tile."""
+    parts = list(parts)  # Joining while workers make more would set all cores spinning beside them.
     if len(tiles) == 1:
-        return next(iter(parts))
+        return parts[0]
     rows = groupby(zip(tiles, parts, strict=True), key=lambda pair: pair[0].kept_rows.start)
     return torch.cat([torch.cat([part for _, part in row], -1) for _, row in rows], -2)
