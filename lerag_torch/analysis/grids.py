@@ -23,7 +23,7 @@ from ..jpeg.steps import (
     off_lattice,
     standard_tables,
 )
-from ..jpeg.tables import damage_level, nearest_quality
+from ..jpeg.tables import fineness, nearest_quality
 from . import offsets
 from .plausibility import plausibility
 from .survey import Survey
@@ -198,7 +198,7 @@ def _stand_out(scores: Tensor, last: Tensor, least: float) -> list[bool]:
 
 def _shifted_save(trial: _Trial, lattices: Sequence[Lattice], last: Table) -> Compression | None:
     def ratio(lattice: Lattice) -> float:
-        return damage_level(last) / damage_level(lattice.table)
+        return fineness(last, lattice.table)
 
     best: Lattice | None = lattices[2]
     if trial.standard < 0 or ratio(lattices[2]) <= _BLURRED:

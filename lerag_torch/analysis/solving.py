@@ -15,7 +15,7 @@ from ..history.record import Compression, Finding, Resize
 from ..jpeg.dct import BLOCK, block_dct, block_idct
 from ..jpeg.resizing import KERNELS, SMOOTH_KERNELS, Axis, apply
 from ..jpeg.sampling import downsample
-from ..jpeg.tables import damage_level
+from ..jpeg.tables import fineness
 from ..jpeg.two_saves import (
     LEAST_FINENESS,
     UNIT,
@@ -65,20 +65,16 @@ def try_solving(
     return found
 
 
-def _fineness(first: Compression, last: Compression) -> float:
-    return damage_level(last.tables[0]) / damage_level(first.tables[0])
-
-
 def _without_chance_chroma(save: Compression, last: Compression) -> Compression:
     """Smooth colours fit any lattice roughly, and decoding through a wrong one blurs them."""
-    allowed = _CONFIRMED * max(_fineness(save, last), LEAST_FINENESS)
+    allowed = _CONFIRMED * max(fineness(last.tables[0], save.tables[0]), LEAST_FINENESS)
     if not save._is_chroma_weak or save._doubts[1] < allowed:
         return save
     return replace(save, tables=save.tables[:1], subsampling=None, _doubts=save._doubts[:1])
 
 
 def _is_worth_a_try(first: Compression, last: Compression) -> bool:
-    ratio = _fineness(first, last)
+    ratio = fineness(last.tables[0], first.tables[0])
     scales, _, kernel, angle = first._placement
     is_moved = first._resize is not None or not first.shares_grid(last)
     has_layout = len(first.tables) == 1 or (

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+# The part of a table (..., 8, 8) that does most of the damage.
+LOW_STEPS = np.s_[..., :4, :4]
 # ITU-T T.81, tables K.1 (luma) and K.2 (chroma).
 _STANDARD = np.array(
     [
@@ -39,7 +41,12 @@ def libjpeg_tables(quality: ArrayLike) -> NDArray[np.int64]:
 
 def damage_level(table: ArrayLike) -> float:
     """How coarse a luma table is where it matters: 1 at libjpeg quality 50, and 5 at 10."""
-    return float(np.asarray(table).reshape(8, 8)[:4, :4].mean() / _STANDARD[0, :4, :4].mean())
+    return float(np.asarray(table).reshape(8, 8)[LOW_STEPS].mean() / _STANDARD[0][LOW_STEPS].mean())
+
+
+def fineness(last: ArrayLike, first: ArrayLike) -> float:
+    """The ratio of two saves' damage, from their luma tables."""
+    return damage_level(last) / damage_level(first)
 
 
 def nearest_quality(luma_table: ArrayLike) -> tuple[int, bool]:

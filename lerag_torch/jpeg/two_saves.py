@@ -20,6 +20,7 @@ from .encoder import SUBSAMPLINGS
 from .recovery import chroma_samples
 from .resizing import Axis
 from .sampling import downsample, upsample
+from .tables import LOW_STEPS
 
 Factors = tuple[int, int]
 # A whole number of units of either save.
@@ -53,8 +54,8 @@ class TwoSaves(NamedTuple):
     factors: tuple[Factors, Factors]
 
     def fineness(self) -> Tensor:
-        """(J,): the last save's low steps over the first's. Their errors have about that ratio."""
-        low = self.tables[:, :, 0].unflatten(2, (BLOCK, BLOCK))[..., :4, :4].sum((2, 3))
+        """(J,): `tables.fineness`, with a floor. The saves' errors have about that ratio."""
+        low = self.tables[:, :, 0].unflatten(2, (BLOCK, BLOCK))[LOW_STEPS].sum((2, 3))
         return (low[:, 1] / low[:, 0]).clamp(min=LEAST_FINENESS)
 
 
