@@ -14,7 +14,8 @@ OPTIONS = train $(DATA)/train --validation $(DATA)/validation --threads 1 \
 TRAIN = $(LERAG) $(OPTIONS)
 
 FILES := balanced fast best paper estimator grid_free_balanced grid_free_fast solver texture
-STAGES := fast_joint paper_level estimator_tuned grid_free_balanced_level solver_level
+STAGES := best_views best_luma best_chroma fast_joint paper_level estimator_tuned \
+    grid_free_balanced_level solver_level
 .PHONY: all dictionary $(STAGES) $(FILES)
 .DELETE_ON_ERROR:
 
@@ -76,14 +77,30 @@ grid_free_fast: start_grid_free_fast.safetensors teacher_fast.safetensors estima
 	    --estimator estimator_tuned.safetensors --learning-rate 0.001 --steps 8800 \
 	    --validate-every 800
 
-BEST = --init start_best.safetensors --part luma --all-views --encoders 0.1 --candidates 3 \
-    --warped 0.15 --batch 8 --crop 128 --learning-rate 0.0002 --decay 0 --seed 32 \
-    --validate-every 300
+# These rates are level, so each run can go on for any number of steps. A second process joins some.
+BEST = --encoders 0.1 --decay 0
+BEST_LUMA = $(BEST) --part luma --all-views --candidates 3 --warped 0.15 --batch 8 --crop 128 \
+    --learning-rate 0.0002
+BEST_CHROMA = $(BEST) --part chroma --candidates 2 --warped 0.3 --batch 12 --crop 64 \
+    --bfloat16 --compile
 
-# One run, which a second process joins. Its rate is level, so it can go on for any number of steps.
-best: start_best.safetensors
-	$(TRAIN) $(BEST) --steps 1200
-	$(PAIR) $(OPTIONS) $(BEST) --steps 2100
+best_views: start_best.safetensors
+	$(TRAIN) $(BEST_LUMA) --init $< --seed 32 --validate-every 300 --steps 1200
+	$(PAIR) $(OPTIONS) $(BEST_LUMA) --init $< --seed 32 --validate-every 300 --steps 2100
+
+best_luma: best_views
+	$(TRAIN) $(BEST_LUMA) --init $<.safetensors --seed 33 --bfloat16 --compile \
+	    --validate-every 600 --steps 4800
+
+ONE_VIEW = $(BEST_CHROMA) --init $<.safetensors --learning-rate 0.0003 --seed 34 --validate-every 600
+
+best_chroma: best_views
+	$(TRAIN) $(ONE_VIEW) --steps 9600
+	$(PAIR) $(OPTIONS) $(ONE_VIEW) --steps 12600
+
+best: best_chroma best_luma
+	$(PAIR) $(OPTIONS) $(BEST_CHROMA) --init $<.safetensors --luma best_luma.safetensors \
+	    --all-views --learning-rate 0.0002 --seed 35 --validate-every 300 --steps 2100
 
 balanced: start_balanced.safetensors teacher_best.safetensors
 	$(TRAIN) --init $< --part luma --teacher teacher_best.safetensors --encoders 0.1 \

@@ -87,7 +87,7 @@ def test_the_recipe_trains_every_shipped_file_from_files_made_before(tmp_path):
             made.add(words[-1])
             continue
         options = vars(build_parser().parse_args(words[1:]))
-        assert {options.get(name) for name in ("init", "estimator", "teacher")} - {None} <= made
-        assert not options.get("luma")
+        read = {options.get(name) for name in ("init", "luma", "estimator", "teacher")}
+        assert read - {None} <= made
         made.add(options["output"].name)
     assert {path.name for path in SHIPPED.glob("*.safetensors")} <= made
