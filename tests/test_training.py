@@ -214,6 +214,21 @@ def test_an_option_that_does_not_suit_the_model_is_refused(model, option, suited
     assert f"{option.split('=')[0]} needs --model {suited}\n" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("model", "option", "warns"),
+    [
+        ("solver", "--luma=fast", True),
+        ("solver", "--stages=3", True),
+        ("decoder", "--estimator=absent", True),
+        ("decoder", "--stages=2", False),
+    ],
+)
+def test_an_option_without_effect_draws_a_warning(model, option, warns, capsys, monkeypatch):
+    monkeypatch.setattr("lerag_torch.training.trainer.train", lambda *_, **__: None)
+    assert train("w", "--model", model, option) == 0
+    assert (f"warning: {option.split('=')[0]} has no effect" in capsys.readouterr().err) == warns
+
+
 def test_a_teacher_changes_what_is_learned(capsys):
     assert train("alone", "--init", "fast") == 0
     assert train("taught", "--init", "fast", "--teacher", "best") == 0
@@ -232,9 +247,10 @@ def test_real_encoders_bring_their_own_tables_for_the_same_pictures(mode):
     assert all(psnr(*pair) > 26 for pair in zip(hard_decode(jpeg), images, strict=True))
 
 
-def test_a_missing_encoder_names_the_extra(monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "av", None)
-    assert train("w", "--preset", "fast", "--encoders", "1", "--batch", "12") == 1
+@pytest.mark.parametrize("module", ["av", "pyjpegli"])
+def test_a_missing_encoder_names_the_extra_before_a_crop_needs_it(module, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, module, None)
+    assert train("w", "--preset", "fast", "--encoders", "1e-9") == 1
     assert "install the extra `train`" in capsys.readouterr().err
 
 

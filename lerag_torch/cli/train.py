@@ -5,7 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from ..model.presets.architecture import ARCHITECTURES
-from .common import Commands, add_runtime_options, positive, start_torch
+from .common import Commands, add_runtime_options, complain, positive, start_torch
 
 _MODELS = "a trained decoder (default), paper's atoms and factors, or one of the other parts"
 _PARTS = "both (default) gives each part crops of its own; joint shares them, and is faster"
@@ -24,6 +24,12 @@ _LIMITED_OPTIONS = {
     "teacher": (None, ["decoder", "paper", "grid-free"]),
     "reshape": (None, ["decoder", "grid-free"]),
     "reuse": (1, ["decoder", "grid-free"]),
+}
+# Released commands may give these to other models too, so there they only draw a warning.
+_IGNORED_OPTIONS = {
+    "luma": ["decoder", "grid-free"],
+    "stages": ["decoder", "grid-free"],
+    "estimator": ["grid-free"],
 }
 
 
@@ -97,6 +103,9 @@ def _check_training_options(options: argparse.Namespace) -> None:
     for name, (default, models) in _LIMITED_OPTIONS.items():
         if getattr(options, name) != default and options.model not in models:
             raise ValueError(f"--{name.replace('_', '-')} needs --model {' or '.join(models)}")
+    for name, models in _IGNORED_OPTIONS.items():
+        if getattr(options, name) and options.model not in models:
+            complain(f"warning: --{name} has no effect without --model {' or '.join(models)}")
     if options.reshape and not options.init:
         raise ValueError("--reshape needs --init; --preset sets the size of a new model")
     for name in ("encoders", "warped", "decay"):

@@ -41,6 +41,12 @@ def ffmpeg(image: Image.Image, scale: int) -> bytes:
     return b"".join(map(bytes, codec.encode(frame) + codec.encode()))
 
 
+def check_installed() -> None:
+    """Fail now, and not at the first crop that needs one."""
+    for name in ("pyjpegli", "av"):
+        _optional(name)
+
+
 def _optional(name: str) -> ModuleType:
     try:
         return import_module(name)

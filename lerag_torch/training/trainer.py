@@ -17,6 +17,7 @@ from .checkpoint import load_checkpoint, optimizer_state, save_checkpoint
 from .crops import Crops, load_parts
 from .distributed import average_, process_count, process_group
 from .lessons import Lessons
+from .real_encoders import check_installed
 from .recipe import Recipe
 from .tasks import prepare
 
@@ -49,6 +50,8 @@ def train(
     checkpoint_path = output.with_name(output.name + ".checkpoint")
     saved = load_checkpoint(checkpoint_path) if checkpoint_path.exists() and not overwrite else None
     check_destination(output, overwrite or saved is not None)
+    if recipe.encoders:
+        check_installed()
     images = load_parts(folder, recipe.parts)
     crops = {
         part: Crops(
