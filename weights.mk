@@ -14,8 +14,8 @@ OPTIONS = train $(DATA)/train --validation $(DATA)/validation --threads 1 \
 TRAIN = $(LERAG) $(OPTIONS)
 
 FILES := balanced fast best paper estimator grid_free_balanced grid_free_fast solver texture
-STAGES := best_views best_luma best_chroma fast_joint paper_level estimator_tuned \
-    grid_free_balanced_level solver_level
+STAGES := best_views best_luma best_chroma best_colour best_deep best_tint fast_joint \
+    paper_level estimator_tuned grid_free_balanced_level solver_level
 .PHONY: all dictionary $(STAGES) $(FILES)
 .DELETE_ON_ERROR:
 
@@ -81,8 +81,7 @@ grid_free_fast: start_grid_free_fast.safetensors teacher_fast.safetensors estima
 BEST = --encoders 0.1 --decay 0
 BEST_LUMA = $(BEST) --part luma --all-views --candidates 3 --warped 0.15 --batch 8 --crop 128 \
     --learning-rate 0.0002
-BEST_CHROMA = $(BEST) --part chroma --candidates 2 --warped 0.3 --batch 12 --crop 64 \
-    --bfloat16 --compile
+BEST_CHROMA = $(BEST) --part chroma --candidates 2 --warped 0.3 --batch 12 --crop 64 --compile
 
 best_views: start_best.safetensors
 	$(TRAIN) $(BEST_LUMA) --init $< --seed 32 --validate-every 300 --steps 1200
@@ -92,15 +91,28 @@ best_luma: best_views
 	$(TRAIN) $(BEST_LUMA) --init $<.safetensors --seed 33 --bfloat16 --compile \
 	    --validate-every 600 --steps 4800
 
-ONE_VIEW = $(BEST_CHROMA) --init $<.safetensors --learning-rate 0.0003 --seed 34 --validate-every 600
+ONE_VIEW = $(BEST_CHROMA) --init $<.safetensors --learning-rate 0.0003 --seed 34 --bfloat16 \
+    --validate-every 600
 
 best_chroma: best_views
 	$(TRAIN) $(ONE_VIEW) --steps 9600
 	$(PAIR) $(OPTIONS) $(ONE_VIEW) --steps 12600
 
-best: best_chroma best_luma
+best_colour: best_chroma best_luma
 	$(PAIR) $(OPTIONS) $(BEST_CHROMA) --init $<.safetensors --luma best_luma.safetensors \
-	    --all-views --learning-rate 0.0002 --seed 35 --validate-every 300 --steps 2100
+	    --all-views --learning-rate 0.0002 --seed 35 --bfloat16 --validate-every 300 --steps 2100
+
+best_deep: best_colour
+	$(TRAIN) $(BEST_LUMA) --init $<.safetensors --reshape best --seed 37 --compile \
+	    --validate-every 600 --steps 3000
+
+best_tint: best_colour
+	$(TRAIN) $(BEST_CHROMA) --init $<.safetensors --all-views --learning-rate 0.0002 --seed 38 \
+	    --validate-every 300 --steps 3600
+
+best: best_deep best_tint
+	$(RM) $@.safetensors
+	$(PYTHON) -m lerag_torch.training.joining $(^:=.safetensors) $@.safetensors
 
 balanced: start_balanced.safetensors teacher_best.safetensors
 	$(TRAIN) --init $< --part luma --teacher teacher_best.safetensors --encoders 0.1 \

@@ -1,6 +1,7 @@
 """Files of each released format keep their meaning. Never regenerate them; add a migration."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ from samples import photo
 
 import lerag_torch as lerag
 from lerag_torch.cli.main import main
+from lerag_torch.model.presets.trained import TrainedLoop
 from lerag_torch.model.storage.files import SHIPPED
 from lerag_torch.model.views import FLIPS
 from lerag_torch.training.checkpoint import load_checkpoint
@@ -55,6 +57,17 @@ def test_a_state_dict_of_today_loads_after_an_older_one(saved, preset):
     for loop, expected in zip(model.children(), new.children(), strict=True):
         assert loop.architecture.frugal == expected.architecture.frugal
         torch.testing.assert_close(loop.state_dict(), expected.state_dict())
+
+
+@pytest.mark.parametrize(("saved", "own"), [(None, 1), (1, None), (2, 1)])
+def test_a_state_dict_brings_its_number_of_block_contexts(saved, own):
+    source, model = (lerag.LERaG.from_preset("fast") for _ in range(2))
+    for each, count in (source, saved), (model, own):
+        shape = replace(each.luma.architecture.with_stages(3), context=8, context_stages=count)
+        each.luma = TrainedLoop(shape, guided=False)
+    model.load_state_dict(source.state_dict())
+    assert model.luma.architecture == source.luma.architecture
+    assert sum(stage.context is not None for stage in model.luma.stages) == (saved or 3)
 
 
 def test_weights_that_never_met_a_transposed_table_are_not_turned_in_best():

@@ -24,6 +24,7 @@ from lerag_torch.training.crops import Crops
 from lerag_torch.training.decoder_task import DecoderTask
 from lerag_torch.training.factoring import factored, merged
 from lerag_torch.training.halfway import write_halfway
+from lerag_torch.training.joining import write_joined
 from lerag_torch.training.pruning import pruned
 from lerag_torch.training.reshaping import load_what_fits, reshaped
 
@@ -175,6 +176,18 @@ def test_an_estimator_halfway_between_two(tmp_path):
         torch.testing.assert_close(2 * mean, start.state_dict()[name] + tuned.state_dict()[name])
     with pytest.raises(FileExistsError):
         write_halfway(*paths)
+
+
+def test_a_decoder_joined_from_two(tmp_path):
+    first, second = map(lerag.LERaG.from_preset, ("fast", "balanced"))
+    paths = [tmp_path / name for name in "abc"]
+    first.save_weights(paths[0]), second.save_weights(paths[1])
+    write_joined(*paths)
+    joined = lerag.LERaG.from_weights(paths[2])
+    for found, expected in (joined.luma, first.luma), (joined.chroma, second.chroma):
+        torch.testing.assert_close(found.state_dict(), expected.state_dict(), atol=0, rtol=0)
+    with pytest.raises(FileExistsError):
+        write_joined(*paths)
 
 
 def taught_loss(teacher):

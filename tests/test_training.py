@@ -151,16 +151,17 @@ def test_the_texture_network_learns(capsys):
     assert later > first
 
 
-def test_block_contexts_learn_faster_than_the_loop_that_they_join():
+def test_block_contexts_and_late_stages_learn_faster_than_the_loop_that_they_join():
     rate, start = 0.06, lerag.LERaG.from_preset("balanced")
     start.luma = TrainedLoop(replace(ARCHITECTURES["best"][0], context=0), guided=False)
     start.save_weights("start")
     arguments = ["--init", "start", "--reshape", "best", "--part", "luma"]
     assert train("w", *arguments, "--learning-rate", str(rate), steps=2) == 0
-    old, new = start.luma.stages[-1], lerag.LERaG.from_weights("w").luma.stages[-1]
+    old, new = start.luma.stages, lerag.LERaG.from_weights("w").luma.stages
     # SOAP's first move has the same size for every bias, whatever its gradient.
-    moves = new.context.write.bias, new.read_offsets.bias - old.read_offsets.bias
-    assert (moves[0].norm() / moves[1].norm()).item() == pytest.approx(3, rel=0.1)
+    early, late = (new[each].read_offsets.bias - old[each].read_offsets.bias for each in (5, 6))
+    for move in (new[5].context.write.bias, late):
+        assert (move.norm() / early.norm()).item() == pytest.approx(3, rel=0.1)
 
 
 @pytest.mark.parametrize(("candidates", "expected"), [(1, 1 / 2), (2, 3 / 4), (4, 15 / 16)])

@@ -11,6 +11,7 @@ from pytorch_optimizer import SOAP
 from torch import nn
 from tqdm import tqdm
 
+from ..model.presets.trained import TrainedLoop
 from ..support.files import check_destination
 from .averaging import RunningMean
 from .checkpoint import load_checkpoint, optimizer_state, save_checkpoint
@@ -158,9 +159,15 @@ def _check_same_run(path: Path, saved: dict[str, Any], run: dict[str, Any], free
 
 def _parameter_groups(trained: nn.Module, recipe: Recipe) -> list[dict[str, list[nn.Parameter]]]:
     """Most parameters; then those of the layers that joined a trained loop."""
+    late_stages = tuple(
+        f"{name}.stages.{number}."
+        for name, loop in trained.named_children()
+        if isinstance(loop, TrainedLoop) and loop.architecture.context_stages is not None
+        for number in range(loop.architecture.context_stages, len(loop.stages))
+    )
     groups: dict[bool, list[nn.Parameter]] = {}
     for name, parameter in trained.named_parameters():
-        is_new = ".context." in name or ".polish." in name
+        is_new = ".context." in name or ".polish." in name or name.startswith(late_stages)
         groups.setdefault(bool(recipe.init) and is_new, []).append(parameter)
     return [{"params": groups[key]} for key in sorted(groups)]
 

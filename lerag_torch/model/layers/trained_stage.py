@@ -154,7 +154,9 @@ class TrainedStage(nn.Module):
         self.mix = Mixer(shape.channels, shape.rank)
         self.nudge = None if shape.frugal else linear(shape.channels, CELL_AREA * planes, gain=0.02)
         self.bin_gain = linear(4 * shape.channels, 64 * planes, gain=0.2, bias=2.0)
-        self.context = BlockContext(shape.channels, shape.context) if shape.context else None
+        self.context = None
+        if shape.has_context(number):
+            self.context = BlockContext(shape.channels, shape.context)
         self.widen = linear(4 * shape.channels, planes, gain=0.0) if shape.mapped else None
         # Windows alternate, so that no two neighbours are always kept apart.
         shift = number % 2 * WINDOW // 2

@@ -12,6 +12,7 @@ class Architecture:
         graph_gap: the number of one of those that goes without it after all, counted from 0.
         neighbours: how many pixels that graph joins each to, 4 or 8.
         context: the channels of a branch on the grid of blocks, by which each stage sees further.
+        context_stages: how many stages have that branch, counted from the first; None for all.
         similar: how many graphs of similar cells each stage has.
         mapped: a grid-free loop reads the damage map, and sets the width of its own limits.
         polish: the channels of a grid-free chroma loop's last step, at full size.
@@ -42,6 +43,11 @@ class Architecture:
     reads_signs: bool = True
     neighbours: int = 8
     turned: bool = False
+    context_stages: int | None = None
+
+    def has_context(self, stage: int) -> bool:
+        """Whether the stage of this number has a block context."""
+        return self.context > 0 and (self.context_stages is None or stage < self.context_stages)
 
     def has_graph(self, stage: int) -> bool:
         """Whether the stage of this number has a graph step."""
@@ -58,10 +64,11 @@ _LUMA = Architecture(stages=5, channels=64, atoms=128, patch=8, graph_stages=4)
 _CHROMA = Architecture(stages=4, channels=64, atoms=48, patch=8, graph_stages=4, restrained=True)
 _SMALL = Architecture(2, channels=32, atoms=48, patch=8, graph_stages=1)
 _FAST = replace(_SMALL, frugal=True, reads_signs=False)
+_RICH = replace(_LUMA, turned=True, context=128, similar=2)
 # Luma and chroma of each trained preset.
 ARCHITECTURES = {
     "best": (
-        replace(_LUMA, stages=6, graph_stages=5, views=2, turned=True, context=128, similar=2),
+        replace(_RICH, stages=8, graph_stages=7, views=2, context_stages=6),
         replace(_CHROMA, views=4, turned=True, context=128, similar=2),
     ),
     "balanced": (replace(_LUMA, atoms=96, graph_gap=2, rank=48, frugal=True), _CHROMA),

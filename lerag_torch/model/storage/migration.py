@@ -46,8 +46,8 @@ def stored_architecture(config: Mapping[str, Any]) -> Architecture:
 
 
 def _layers(shape: Architecture) -> object:
-    graphs = [shape.has_graph(stage) for stage in range(shape.stages)]
-    return graphs, replace(shape, graph_stages=0, graph_gap=None)
+    parts = [(shape.has_graph(stage), shape.has_context(stage)) for stage in range(shape.stages)]
+    return parts, replace(shape, graph_stages=0, graph_gap=None, context_stages=None)
 
 
 def _architecture_in(state: Mapping[str, Tensor], loop: TrainedLoop) -> Architecture:
@@ -56,6 +56,7 @@ def _architecture_in(state: Mapping[str, Tensor], loop: TrainedLoop) -> Architec
 
     stages = next(n for n in count() if f"stages.{n}.mix.weight" not in state)
     graphs = [n for n in range(stages) if f"stages.{n}.graph.log_precision" in state]
+    contexts = next(n for n in count() if f"stages.{n}.context.mix.weight" not in state)
     first_graph, atoms = min(graphs, default=stages), length("stages.0.sparse.synthesis")
     # A plane for each direction, and one for lambda_2.
     directions = length(f"stages.{first_graph}.graph.settings.bias") // CELL_AREA - 1
@@ -69,6 +70,7 @@ def _architecture_in(state: Mapping[str, Tensor], loop: TrainedLoop) -> Architec
         neighbours=2 * directions if graphs else loop.architecture.neighbours,
         sparse=atoms > 0,
         context=length("stages.0.context.mix.weight"),
+        context_stages=contexts if 0 < contexts < stages else None,
         similar=length("stages.0.similar.log_falloff"),
         # Loops from before those graphs have never met a transposed table.
         turned=loop.architecture.turned and "stages.0.similar.log_falloff" in state,
