@@ -41,7 +41,8 @@ def deepened(loop: Trained, stages: int) -> Trained:
     deeper = type(loop)(old.with_stages(stages), loop.guided)
     deeper.load_state_dict(loop.state_dict(), strict=False)
     for stage in deeper.stages[old.stages :]:
-        stage.load_state_dict(loop.stages[-1].state_dict())
+        # A late stage may go without the block context that its source has.
+        stage.load_state_dict(loop.stages[-1].state_dict(), strict=False)
         cast(TrainedStage, stage).mute()
     return deeper
 
