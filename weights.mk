@@ -104,11 +104,11 @@ best_colour: best_chroma best_luma
 
 best_deep: best_colour
 	$(TRAIN) $(BEST_LUMA) --init $<.safetensors --reshape best --seed 37 --compile \
-	    --validate-every 600 --steps 3000
+	    --validate-every 600 --steps 6000
 
 best_tint: best_colour
 	$(TRAIN) $(BEST_CHROMA) --init $<.safetensors --all-views --learning-rate 0.0002 --seed 38 \
-	    --validate-every 300 --steps 3600
+	    --validate-every 300 --steps 8100
 
 best: best_deep best_tint
 	$(RM) $@.safetensors
