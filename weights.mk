@@ -102,13 +102,15 @@ best_colour: best_chroma best_luma
 	$(PAIR) $(OPTIONS) $(BEST_CHROMA) --init $<.safetensors --luma best_luma.safetensors \
 	    --all-views --learning-rate 0.0002 --seed 35 --bfloat16 --validate-every 300 --steps 2100
 
+DEEP = $(BEST_LUMA) --init $<.safetensors --reshape best --seed 37 --compile --validate-every 600
+
 best_deep: best_colour
-	$(TRAIN) $(BEST_LUMA) --init $<.safetensors --reshape best --seed 37 --compile \
-	    --validate-every 600 --steps 6000
+	$(TRAIN) $(DEEP) --steps 7407
+	$(PAIR) $(OPTIONS) $(DEEP) --steps 10200
 
 best_tint: best_colour
 	$(TRAIN) $(BEST_CHROMA) --init $<.safetensors --all-views --learning-rate 0.0002 --seed 38 \
-	    --validate-every 300 --steps 8100
+	    --validate-every 300 --steps 9300
 
 best: best_deep best_tint
 	$(RM) $@.safetensors
