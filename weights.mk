@@ -14,8 +14,8 @@ OPTIONS = train $(DATA)/train --validation $(DATA)/validation --threads 1 \
 TRAIN = $(LERAG) $(OPTIONS)
 
 FILES := balanced fast best paper estimator grid_free_balanced grid_free_fast solver texture
-STAGES := best_views best_luma best_chroma best_colour best_deep best_tint fast_joint \
-    paper_level estimator_tuned grid_free_balanced_level solver_level
+STAGES := best_views best_luma best_chroma best_colour best_deep best_calm best_tint best_hue \
+    fast_joint paper_level estimator_tuned grid_free_balanced_level solver_level
 .PHONY: all dictionary $(STAGES) $(FILES)
 .DELETE_ON_ERROR:
 
@@ -102,17 +102,27 @@ best_colour: best_chroma best_luma
 	$(PAIR) $(OPTIONS) $(BEST_CHROMA) --init $<.safetensors --luma best_luma.safetensors \
 	    --all-views --learning-rate 0.0002 --seed 35 --bfloat16 --validate-every 300 --steps 2100
 
-DEEP = $(BEST_LUMA) --init $<.safetensors --reshape best --seed 37 --compile --validate-every 600
+DEEP = $(BEST_LUMA) --init best_colour.safetensors --reshape best --compile --validate-every 600
 
 best_deep: best_colour
-	$(TRAIN) $(DEEP) --steps 7407
-	$(PAIR) $(OPTIONS) $(DEEP) --steps 10200
+	$(TRAIN) $(DEEP) --seed 37 --steps 7407
+	$(PAIR) $(OPTIONS) $(DEEP) --seed 37 --steps 12051
+	$(TRAIN) $(DEEP) --seed 37 --steps 13800
+	$(PAIR) $(OPTIONS) $(DEEP) --seed 37 --steps 15600
+
+best_calm: best_deep
+	$(PAIR) $(OPTIONS) $(DEEP) --seed 39 --cool $<.safetensors.checkpoint --steps 1980
+
+TINT = $(BEST_CHROMA) --init best_colour.safetensors --all-views --learning-rate 0.0002 --seed 38 \
+    --validate-every 300
 
 best_tint: best_colour
-	$(TRAIN) $(BEST_CHROMA) --init $<.safetensors --all-views --learning-rate 0.0002 --seed 38 \
-	    --validate-every 300 --steps 9300
+	$(TRAIN) $(TINT) --steps 9300
 
-best: best_deep best_tint
+best_hue: best_tint
+	$(TRAIN) $(TINT) --cool $<.safetensors.checkpoint --steps 2100
+
+best: best_calm best_hue
 	$(RM) $@.safetensors
 	$(PYTHON) -m lerag_torch.training.joining $(^:=.safetensors) $@.safetensors
 
