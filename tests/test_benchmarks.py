@@ -75,6 +75,7 @@ def test_dncnn_transposes_kernels_and_subtracts():
         ("histories classic5 30,4:4,90 30,x1.5,png --preset fast", "histories_classic5", None),
         ("many_files --presets fast --thumbnails 5 --large 0 --rounds 1", "many_files", None),
         ("jpeg_output classic5 --quality 30", "jpeg_output", None),
+        ("thin_lines --presets fast", "thin_lines", None),
         ("large_images --preset fast --megapixels 0.01 --restore", "large_images_fast", None),
     ],
 )
