@@ -3,15 +3,15 @@
 from itertools import product
 from statistics import fmean
 
-import numpy as np
-from PIL import Image, ImageFilter
+import torch
 from study import parser_for, report
 from torch import Tensor
 
 import lerag_torch as lerag
 from lerag_torch.evaluation.metrics import psnr
 from lerag_torch.model.presets import PRESETS
-from lerag_torch.support.images import encode_jpeg, from_pillow, plain_decode, to_8_bits
+from lerag_torch.support.images import encode_jpeg, plain_decode, to_8_bits
+from lerag_torch.training.crops import soften_chroma
 
 GROUNDS = ((200, 40, 40), (40, 170, 60), (40, 70, 200))
 SPACINGS, BLURS, QUALITIES = (4, 6, 8), (1, 2), (90, 95)
@@ -20,11 +20,9 @@ INK, SIDE = 30, 96
 
 def ruled(ground: tuple[int, int, int], spacing: int, blur: int) -> Tensor:
     """A line in every `spacing` rows, as uint8 (3, SIDE, SIDE)."""
-    pixels = np.full((SIDE, SIDE, 3), ground, np.uint8)
-    pixels[::spacing] = INK
-    luma, *chroma = Image.fromarray(pixels).convert("YCbCr").split()
-    soft = [each.filter(ImageFilter.GaussianBlur(blur)) for each in chroma]
-    return from_pillow(Image.merge("YCbCr", [luma, *soft]).convert("RGB"))
+    pixels = torch.tensor(ground).float()[:, None, None].repeat(1, SIDE, SIDE)
+    pixels[:, ::spacing] = INK
+    return to_8_bits(soften_chroma(pixels, blur) / 255)
 
 
 def main() -> None:
